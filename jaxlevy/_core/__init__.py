@@ -1,0 +1,1 @@
+"""Numerical and validation tools that every other part shares. Not public."""

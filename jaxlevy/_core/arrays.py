@@ -1,0 +1,82 @@
+"""Turning what users pass into arrays, and telling concrete values from traced ones."""
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+if TYPE_CHECKING:
+    # Python numbers, lists and NumPy values go in, and a JAX array is what is stored.
+    Real = Any
+else:
+    Real = Float[Array, "..."]
+
+
+def as_float(value: Any, name: str) -> Float[Array, "..."]:
+    """A floating-point array that stays concrete under `jit` if `value` is."""
+    try:
+        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+            value = np.asarray(value)
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise TypeError
+            wide_enough = array.dtype in (jnp.float32, jnp.float64)
+            return jnp.asarray(array, array.dtype if wide_enough else float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a real number or array, got {value!r}.") from None
+
+
+def as_scalar(value: Any, name: str) -> Float[Array, ""]:
+    array = as_float(value, name)
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be a scalar, got shape {array.shape}. Use jax.vmap for several values."
+        )
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A Python integer that fixes an array's shape."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be an integer that is known before compilation, got {value!r}. "
+            "Pass a Python int; under jax.jit, mark it as static."
+        ) from None
+    if not minimum <= count < 2**31:
+        raise ValueError(f"{name} must be at least {minimum} and below 2**31, got {count}.")
+    return count
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def common_dtype(*trees: Any) -> np.dtype:
+    """The widest float type among the array leaves, or JAX's default if there is none."""
+    dtypes = {
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for leaf in jax.tree.leaves(trees)
+        if eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    }
+    if not dtypes:
+        return np.dtype(jnp.result_type(float))
+    return np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Convert every real floating-point leaf."""
+
+    def convert(leaf: Any) -> Any:
+        is_real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype) if is_real else leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,125 @@
+"""Errors that name their values, whether those are concrete or traced."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .arrays import is_traced
+from .staging import fingerprint
+
+T = TypeVar("T")
+
+
+class Fault(NamedTuple):
+    """A condition to refuse. `message` takes `values` at the first entry where `bad` is true."""
+
+    bad: Any
+    message: str
+    values: tuple[Any, ...] = ()
+
+
+class Report(eqx.Module):
+    """Faults packed into one array, so that they can leave a compiled function cheaply."""
+
+    # One row a fault: its flag, then its values.
+    table: Float[Array, "faults width"]
+    messages: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        return jnp.any(self.table[:, 0] > 0)
+
+
+def report(faults: Sequence[Fault]) -> Report:
+    xp = jnp if is_traced([(fault.bad, fault.values) for fault in faults]) else np
+    width = 1 + max((len(fault.values) for fault in faults), default=0)
+    entries = []
+    for fault in faults:
+        row = [fault.bad, *fault.values]
+        row = [lax.stop_gradient(v) if is_traced(v) else v for v in row]
+        row = [v.ravel() for v in xp.broadcast_arrays(*(xp.asarray(v, float) for v in row))]
+        if row[0].size == 0:
+            row = [xp.zeros(1)]
+        elif row[0].size > 1:
+            first = xp.argmax(row[0])
+            row = [v[first][None] for v in row]
+        entries += row + [xp.zeros(1)] * (width - len(row))
+    table: Any = xp.concatenate(entries).reshape(-1, width) if entries else np.zeros((0, 1))
+    return Report(table, tuple(fault.message for fault in faults))
+
+
+def _raise_first(messages: tuple[str, ...], table: Any) -> np.bool_:
+    for message, (bad, *values) in zip(messages, np.asarray(table).tolist(), strict=True):
+        if bad:
+            raise ValueError(message.format(*values))
+    return np.False_
+
+
+@jax.custom_batching.custom_vmap
+def _worst_of_batch(table: Array) -> Array:
+    return table
+
+
+@_worst_of_batch.def_vmap
+def _(_size: int, _batched: Any, table: Array) -> tuple[Array, bool]:
+    # An unbatched flag keeps the `cond` below from turning into a `select` that always calls out.
+    return _worst_of_batch(table[jnp.argmax(table[:, :, 0].sum(axis=1))]), False
+
+
+def enforce(result: T, faults: Report | Sequence[Fault]) -> T:
+    """Return `result`, or raise the first fault: now if it is concrete, else when the code runs.
+
+    Code that is exported for another platform cannot call Python. There, a fault turns the
+    result's floats into NaN and its flags into False.
+    """
+    found = faults if isinstance(faults, Report) else report(faults)
+    if not is_traced(found.table):
+        _raise_first(found.messages, found.table)
+        return result
+
+    def raise_on_host(table: Array) -> Array:
+        throw = functools.partial(_raise_first, found.messages)
+        flag = jax.ShapeDtypeStruct((), bool)
+        return lax.cond(
+            jnp.any(table[:, 0] > 0),
+            lambda: jax.pure_callback(throw, flag, table, vmap_method="sequential"),
+            lambda: jnp.array(False),
+        )
+
+    backend = jax.default_backend()
+    local = dict.fromkeys(("cuda", "rocm") if backend == "gpu" else (backend,), raise_on_host)
+    failed = lax.platform_dependent(
+        _worst_of_batch(lax.stop_gradient(found.table)),
+        default=lambda table: jnp.any(table[:, 0] > 0),
+        **local,
+    )
+
+    def poison(leaf: Any) -> Any:
+        # Every output depends on the check, so the compiler cannot drop it.
+        if eqx.is_inexact_array(leaf):
+            return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
+        return leaf & ~failed if eqx.is_array(leaf) and leaf.dtype == bool else leaf
+
+    return jax.tree.map(poison, result)
+
+
+def compiled(function: Callable[..., tuple[T, Sequence[Fault]]]) -> Callable[..., T]:
+    """Compile a function that returns `(result, faults)` into one that returns or raises."""
+
+    @eqx.filter_jit
+    def run(_fingerprint: Any, *args: Any, **kwargs: Any) -> tuple[T, Report]:
+        result, faults = function(*args, **kwargs)
+        return result, report(faults)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return enforce(*run(fingerprint((args, kwargs)), *args, **kwargs))
+
+    return call

@@ -1,0 +1,120 @@
+"""Model parameters: array fields that declare their domain once, for checks and for calibration."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .arrays import as_float, is_traced
+from .faults import Fault, enforce
+
+Bound = float | Callable[[Any], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """An interval. A bound may be a function of the module, which reads its earlier fields."""
+
+    text: str
+    low: Bound = -math.inf
+    high: Bound = math.inf
+    includes_low: bool = False
+    includes_high: bool = False
+
+    def bounds(self, module: Any) -> tuple[Any, Any]:
+        low, high = (bound(module) if callable(bound) else bound for bound in (self.low, self.high))
+        return low, high
+
+    def excludes(self, value: Any, module: Any) -> Any:
+        low, high = self.bounds(module)
+        above = value >= low if self.includes_low else value > low
+        below = value <= high if self.includes_high else value < high
+        return ~(above & below)
+
+
+REAL = Domain("finite")
+POSITIVE = Domain("positive and finite", low=0.0)
+NONNEGATIVE = Domain("finite and at least 0", low=0.0, includes_low=True)
+PROBABILITY = Domain("between 0 and 1", 0.0, 1.0, includes_low=True, includes_high=True)
+BELOW_TWO = Domain("finite and below 2", high=2.0)
+
+
+def _unwrap(value: Any) -> Any:
+    return value if eqx.is_array(value) else getattr(value, "__jax_array__", lambda: value)()
+
+
+def _convert(value: Any) -> Any:
+    try:
+        return as_float(_unwrap(value), "")
+    except TypeError:
+        return value  # `Checked` reports it, and knows the field's name.
+
+
+def parameter(
+    domain: Domain = REAL, *, ndim: int | None = 0, fixed: bool = False, **options: Any
+) -> Any:
+    """An array field. `ndim=None` allows any shape; calibration leaves `fixed` ones alone."""
+    metadata = {"domain": domain, "ndim": ndim, "fixed": fixed}
+    return eqx.field(converter=_convert, metadata=metadata, **options)
+
+
+def parameter_fields(module: Any) -> Iterator[dataclasses.Field[Any]]:
+    return (field for field in dataclasses.fields(module) if "domain" in field.metadata)
+
+
+def parameter_value(module: Any, name: str) -> Any:
+    """The array in a field, also where a node that acts as an array wraps it."""
+    return _unwrap(getattr(module, name))
+
+
+class Checked(eqx.Module):
+    """A module whose parameters are checked when it is built, and again when it is used.
+
+    The second check sees traced values, and those that an optimiser or `eqx.tree_at` put in.
+    """
+
+    def __check_init__(self) -> None:
+        for field in parameter_fields(self):
+            as_float(parameter_value(self, field.name), f"{type(self).__name__}.{field.name}")
+        if not is_traced(self):
+            # NumPy keeps the comparisons out of any trace that is under way.
+            on_host = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, self)
+            enforce(None, on_host._domain_faults())
+
+    def _domain_faults(self) -> list[Fault]:
+        faults = []
+        for field in parameter_fields(self):
+            value, domain = parameter_value(self, field.name), field.metadata["domain"]
+            value = value if eqx.is_array(value) else np.asarray(value)
+            message = f"{type(self).__name__}.{field.name} must be {domain.text}, got {{:.7g}}."
+            faults.append(Fault(domain.excludes(value, self), message, (value,)))
+        return faults
+
+
+def checked_modules(tree: Any) -> Iterator[Checked]:
+    """Every `Checked` module in `tree`, outermost first."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
+        if isinstance(node, Checked):
+            yield node
+            children = [getattr(node, field.name) for field in dataclasses.fields(node)]
+            yield from checked_modules(children)
+
+
+def parameter_faults(tree: Any) -> list[Fault]:
+    """The domain checks of a whole model. A parameter of the wrong shape raises at once."""
+    faults = []
+    for module in checked_modules(tree):
+        for field in parameter_fields(module):
+            shape, ndim = np.shape(parameter_value(module, field.name)), field.metadata["ndim"]
+            if ndim is not None and len(shape) != ndim:
+                expected = "a scalar" if ndim == 0 else f"{ndim}-dimensional"
+                raise ValueError(
+                    f"{type(module).__name__}.{field.name} must be {expected}, got shape {shape}. "
+                    "Use jax.vmap over a batch of models."
+                )
+        faults += module._domain_faults()
+    return faults

@@ -1,0 +1,162 @@
+"""What a Lévy measure is, and the quantities that every one of them gets from shared code."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
+from .._core.derivatives import refuse_derivative
+from .._core.faults import Fault, compiled
+from .._core.parameters import Checked, checked_modules, parameter_faults
+from .._core.special import LOG_ZERO, log_sum, safe_log
+from .branches import Branches, join
+from .inversion import expected_count, masses, size_table
+from .quadrature import jump_cumulant, log_moments, weighted
+
+
+class AbstractMeasure(Checked):
+    """A Lévy measure ν: `ν(A)` is the expected number of jumps in `A` per unit of time.
+
+    Measures add with `+`. The methods take scalars or arrays, work under `jit` and `vmap`, and are
+    differentiable.
+    """
+
+    @abc.abstractmethod
+    def _branches(self) -> Branches:
+        """The measure, in the form that the quadrature and the sampler read."""
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """The integral of `exp(s z) - 1 - s z`, for real or complex `s` inside `_strip()`.
+
+        Where no mean exists, `s z` is subtracted up to size 1 only.
+        """
+        value = jump_cumulant(self._branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
+        return value if jnp.iscomplexobj(s) else value.real
+
+    def _strip(self) -> tuple[Any, Any]:
+        """The least and the greatest real `s` at which `_cumulant` is finite."""
+        return -jnp.inf, jnp.inf
+
+    def _faults(self) -> list[Fault]:
+        """What can be wrong with the measure, other than a parameter outside its domain."""
+        return []
+
+    def tail_mass(self, eps: Real) -> Float[Array, "..."]:
+        """The rate of jumps with `abs(z) > eps`: F_ε in the paper."""
+        return _quantity(self, "tail", as_float(0, "k"), as_float(eps, "eps"))
+
+    def moment(self, k: Real) -> Float[Array, "..."]:
+        """The integral of `abs(z)**k`: m_k in the paper. It is infinite where it diverges."""
+        return _quantity(self, "small", as_float(k, "k"), as_float(jnp.inf, "eps"))
+
+    def small_moment(self, k: Real, eps: Real) -> Float[Array, "..."]:
+        """The integral of `abs(z)**k` over `abs(z) <= eps`: m_{k,ε} in the paper."""
+        return _quantity(self, "small", as_float(k, "k"), as_float(eps, "eps"))
+
+    def delta(self, eps: Real) -> Float[Array, "..."]:
+        """`small_moment(4, eps) / small_moment(2, eps)`, or 0 with no jumps that small: δ_ε."""
+        return _quantity(self, "delta", as_float(0, "k"), as_float(eps, "eps"))
+
+    def sample_jumps(
+        self, key: PRNGKeyArray, eps: Real, shape: int | Sequence[int] = ()
+    ) -> Float[Array, "..."]:
+        """Independent jumps from ν restricted to `abs(z) > eps`, normalised.
+
+        These have no derivative, since the choice of sign is discrete; `increments` has one.
+        """
+        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        return _sample_jumps(self, key, as_scalar(eps, "eps"), shape)
+
+    def __add__(self, other: "AbstractMeasure") -> "Sum":
+        if not isinstance(other, AbstractMeasure):
+            return NotImplemented
+        return Sum(self, other)
+
+
+class Sum(AbstractMeasure):
+    """The sum of measures, which `nu1 + nu2` builds. Its terms are in `parts`."""
+
+    parts: tuple[AbstractMeasure, ...]
+
+    def __init__(self, *parts: AbstractMeasure):
+        if not parts or not all(isinstance(part, AbstractMeasure) for part in parts):
+            raise TypeError(f"Sum takes one or more Lévy measures, got {parts!r}.")
+        nested = (part.parts if isinstance(part, Sum) else (part,) for part in parts)
+        self.parts = tuple(term for terms in nested for term in terms)
+
+    def _branches(self) -> Branches:
+        return join([part._branches() for part in self.parts])
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        total, has_mean = jnp.zeros_like(s), self._branches().has_mean
+        for part in self.parts:
+            # One part with no mean ends the compensation of every part's jumps above size 1.
+            branches = part._branches()
+            [large] = log_moments(branches, (1, branches.coordinate(1.0), jnp.inf))
+            large = jnp.where(branches.has_mean & ~has_mean, large, LOG_ZERO)
+            mean = jnp.sum(branches.sign * weighted(branches, large))
+            total += part._cumulant(s) + s * mean.astype(s.dtype)
+        return total
+
+    def _strip(self) -> tuple[Any, Any]:
+        lows, highs = zip(*(part._strip() for part in self.parts), strict=True)
+        return jnp.array(lows).max(), jnp.array(highs).min()
+
+
+def model_faults(model: Any) -> list[Fault]:
+    """Everything that can be wrong with the parameters and the measures in `model`."""
+    faults = parameter_faults(model)
+    for module in checked_modules(model):
+        if isinstance(module, AbstractMeasure):
+            faults += module._faults()
+    return faults
+
+
+def _cutoff_fault(eps: Array) -> Fault:
+    return Fault(~(eps >= 0), "eps must be at least 0, got {:.7g}.", (eps,))
+
+
+@compiled
+def _quantity(measure: AbstractMeasure, kind: str, k: Array, eps: Array) -> tuple[Array, Any]:
+    faults = [*model_faults(measure), _cutoff_fault(eps)]
+    faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
+    branches = cast(measure, common_dtype(measure, eps))._branches()
+
+    def evaluate(k: Array, eps: Array) -> Array:
+        x = branches.coordinate(eps)
+        if kind != "delta":
+            query = (0, x, jnp.inf) if kind == "tail" else (k, -jnp.inf, x)
+            return weighted(branches, log_moments(branches, query)[0]).sum()
+        logs = log_moments(branches, (4, -jnp.inf, x), (2, -jnp.inf, x))
+        fourth, second = (log_sum(log + safe_log(branches.weight)) for log in logs)
+        ratio = jnp.exp(jnp.where(second > LOG_ZERO / 2, fourth - second, LOG_ZERO))
+        return jnp.where(fourth > -LOG_ZERO / 2, jnp.inf, ratio)
+
+    return jnp.vectorize(evaluate)(k, eps), faults
+
+
+@compiled
+def _sample_jumps(
+    measure: AbstractMeasure, key: PRNGKeyArray, eps: Array, shape: tuple[int, ...]
+) -> tuple[Array, Any]:
+    faults = [*model_faults(measure), _cutoff_fault(eps)]
+    branches = cast(measure, common_dtype(measure, eps))._branches()
+    x = branches.coordinate(eps)
+    large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
+    log_total = log_sum(large + safe_log(branches.weight))
+    message = "The rate of jumps above eps={:.7g} is {:.7g}. Choose an eps that makes it positive and finite."
+    faults.append(Fault(jnp.abs(log_total) > 1e20, message, (eps, jnp.exp(log_total))))
+    log_rate = safe_log(branches.weight) - log_total
+    share, skipped = expected_count(log_rate, large), expected_count(log_rate, small)
+    table, _ = size_table(branches, masses(branches, log_rate), share, skipped)
+    branch_key, *rank_keys = jax.random.split(key, 3)
+    branch = jax.random.choice(branch_key, len(share), shape, p=share).astype(jnp.int32)
+    # A difference of two Gumbel variables is logistic, and reaches further than one uniform.
+    left, right = (jax.random.gumbel(k, shape, share.dtype, mode="high") for k in rank_keys)
+    sizes = (branches.sign * branches.scale)[branch] * jnp.exp(table(left - right, branch))
+    remedy = "sample_jumps has no derivative. Differentiate increments or simulate instead."
+    return refuse_derivative(sizes, remedy), faults

@@ -1,0 +1,110 @@
+"""The form in which every measure meets the shared numerical code.
+
+A branch is a part of a measure on one side of 0, with no deep valley inside it. Its coordinate is
+`x = log(abs(z) / scale)`, so that nothing depends on units, and its density is held as a logarithm.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.special import safe_log
+
+PerBranch = Float[Array, " branches"]
+Points = Float[Array, "branches points"]
+
+# Values of the exponent `a` in a tail `exp(-a)`, out to where float64 underflows.
+TAIL_DEPTHS = np.concatenate([np.arange(2, 21) ** 2 / 4, np.arange(112, 750, 14)])
+# Below this `x` a density is a power law to rounding.
+CORE_EDGES = np.concatenate([np.arange(-40, -6, 1.0), np.arange(-6, 0, 0.5)])
+EXPONENTIAL_EDGES = np.concatenate([CORE_EDGES, np.log(TAIL_DEPTHS)])
+
+
+class Branches(NamedTuple):
+    """Branch `i` has the mass `weight[i] * exp(log_shape(x)[i]) dx` at `z = sign * scale * e^x`.
+
+    `edges` do not decrease, carry no derivative, and split the branch into cells on which
+    `log_shape` is smooth. Below them the mass goes as `abs(z)**-inner_index dx`, and above them as
+    `abs(z)**-outer_index dx`; an index of -inf or inf means that there is none. Branches with the
+    same `family` have weights in the same units.
+    """
+
+    sign: PerBranch
+    weight: PerBranch
+    scale: PerBranch
+    edges: Float[Array, "branches edges"]
+    inner_index: PerBranch
+    outer_index: PerBranch
+    log_shape: Callable[[Points], Points]
+    family: tuple[int, ...]
+
+    def coordinate(self, size: Any) -> PerBranch:
+        """The `x` of an absolute jump size, which may be 0 or infinite."""
+        size = jnp.asarray(size, self.scale.dtype)
+        x = safe_log(jnp.where(jnp.isinf(size), 1, size)) - jnp.log(self.scale)
+        # An atom lies at its scale, and rounding must not decide which side of it a cutoff is on.
+        x = jnp.where((size == self.scale) & (self.edges[:, -1] == 0), 0, x)
+        return jnp.where(size == 0, -jnp.inf, jnp.where(jnp.isinf(size), jnp.inf, x))
+
+    def log_shape_at(self, x: Float[Array, "branches ..."]) -> Float[Array, "branches ..."]:
+        return self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape)
+
+    @property
+    def has_mean(self) -> Bool[Array, ""]:
+        return jnp.all((self.outer_index > 1) | (self.weight == 0))
+
+
+def pair(negative: Any, positive: Any) -> Float[Array, "2"]:
+    return jnp.stack([negative, positive])
+
+
+def two_sided(
+    log_shape: Callable[[Points], Points],
+    *,
+    weight: Any,
+    scale: Float[Array, "..."],
+    inner_index: Any,
+    outer_index: Any = np.inf,
+    edges: Any = EXPONENTIAL_EDGES,
+) -> Branches:
+    """A negative and a positive branch. Each argument is one value for both, or a `pair`."""
+
+    def both(value: Any, *shape: int) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, scale.dtype), (2, *shape))
+
+    return Branches(
+        sign=both([-1, 1]),
+        weight=both(weight),
+        scale=both(scale),
+        edges=both(edges, edges.shape[-1]),
+        inner_index=both(inner_index),
+        outer_index=both(outer_index),
+        log_shape=log_shape,
+        family=(0, 0),
+    )
+
+
+def join(parts: Sequence[Branches]) -> Branches:
+    """The branches of a sum of measures."""
+    starts = np.cumsum([len(part.family) for part in parts])[:-1]
+    most = max(part.edges.shape[1] for part in parts)
+
+    def log_shape(x: Points) -> Points:
+        rows = zip(parts, jnp.split(x, starts), strict=True)
+        return jnp.concatenate([part.log_shape(row) for part, row in rows])
+
+    def padded(edges: Array) -> Array:
+        return jnp.pad(edges, ((0, 0), (0, most - edges.shape[1])), mode="edge")
+
+    family: list[int] = []
+    for part in parts:
+        family += [len(family) + member for member in part.family]
+    arrays = {
+        name: jnp.concatenate([getattr(part, name) for part in parts])
+        for name in ("sign", "weight", "scale", "inner_index", "outer_index")
+    }
+    edges = jnp.concatenate([padded(part.edges) for part in parts])
+    return Branches(**arrays, edges=edges, log_shape=log_shape, family=tuple(family))

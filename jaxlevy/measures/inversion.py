@@ -1,0 +1,112 @@
+"""The size of a jump from its rank: the inverse of a branch's tail mass, as a table."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.piecewise import Grid, Piecewise
+from .._core.special import gauss_legendre
+from .branches import Branches, PerBranch, Points
+from .quadrature import ORDER
+
+_NEWTON_STEPS = 4
+
+
+class Masses(NamedTuple):
+    """Expected numbers of jumps: in each cell, and above and below each edge."""
+
+    log_rate: PerBranch
+    cells: Float[Array, "branches edges-1"]
+    above: Float[Array, "branches edges"]
+    below: Float[Array, "branches edges"]
+    # How much the log density rises across each cell.
+    rise: Float[Array, "branches edges-1"]
+
+
+def _density(branches: Branches, log_rate: PerBranch, x: Array) -> Array:
+    # Clipping changes only counts that are absurd or negligible, and keeps sums and ratios finite.
+    logs = branches.log_shape_at(x) + log_rate[:, None, None]
+    return jnp.exp(jnp.clip(logs, -75, 65))
+
+
+def masses(branches: Branches, log_rate: PerBranch) -> Masses:
+    """`log_rate` is the log of each branch's weight times the length of time."""
+    nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, log_rate.dtype))
+    widths = jnp.diff(branches.edges)
+    density = _density(branches, log_rate, branches.edges[:, :-1, None] + widths[..., None] * nodes)
+    cells = widths * jnp.sum(weights * density, axis=-1)
+    ends = jnp.log(lax.stop_gradient(density[..., :: ORDER - 1]))
+    rise = (ends[..., 1] - ends[..., 0]) / float(nodes.max() - nodes.min())
+    sums = jnp.cumsum(jnp.pad(jnp.stack([cells, cells[:, ::-1]]), ((0, 0), (0, 0), (1, 0))), axis=2)
+    return Masses(log_rate, cells, sums[1, :, ::-1], sums[0], rise)
+
+
+def _solve(branches: Branches, mass: Masses, above: Points, below: Points) -> Points:
+    """The `x` with these masses above and below it. The smaller one is the more accurate."""
+    downward = above < below
+    target = jnp.where(downward, above, below)
+    passed = jnp.where(
+        downward[..., None],
+        mass.above[:, None, 1:-1] > target[..., None],
+        mass.below[:, None, 1:-1] <= target[..., None],
+    )
+    cell = jnp.sum(passed, axis=-1, dtype=jnp.int32)
+
+    def pick(values: Array, offset: int = 0) -> Array:
+        return jnp.take_along_axis(values, cell + offset, axis=1, mode="promise_in_bounds")
+
+    lower, upper = pick(branches.edges), pick(branches.edges, 1)
+    origin = jnp.where(downward, upper, lower)
+    direction = jnp.where(downward, -1, 1).astype(target.dtype)
+    span = direction * (upper - lower)
+    needed = target - jnp.where(downward, pick(mass.above, 1), pick(mass.below))
+    # Start from the answer for a density that is exponential across the cell.
+    rise = jnp.clip(direction * pick(mass.rise), -15, 15)
+    rise = jnp.where(jnp.abs(rise) < 1e-3, 1e-3, rise)
+    share = jnp.clip(lax.stop_gradient(needed / jnp.maximum(pick(mass.cells), 1e-36)), 0, 1)
+    guess = jnp.log1p(share * jnp.expm1(rise)) / rise
+    nodes, weights = gauss_legendre(ORDER, target.dtype)
+    nodes, weights = (
+        np.append(v, v.dtype.type(end))[None, None] for v, end in [(nodes, 1), (weights, 0)]
+    )
+
+    def newton(fraction: Array, _: None) -> tuple[Array, None]:
+        # From a constant start at the solution, a step has the implicit function's derivative.
+        fraction = jnp.clip(lax.stop_gradient(fraction), 0, 1)
+        x = origin[..., None] + (fraction * span)[..., None] * nodes
+        density = _density(branches, mass.log_rate, x) * (upper - lower)[..., None]
+        residual = needed - fraction * jnp.sum(weights * density, axis=-1)
+        slope = lax.stop_gradient(jnp.maximum(density[..., -1], jnp.abs(residual)) + 1e-36)
+        return fraction + residual * (1 / slope), None
+
+    return origin + span * lax.scan(newton, guess, length=_NEWTON_STEPS)[0]
+
+
+def _grid(dtype: Any) -> Grid:
+    if dtype == np.float32:
+        return Grid(width=0.2, first=-170, last=80, degree=2)
+    return Grid(width=0.4, first=-100, last=50, degree=5)
+
+
+def size_table(
+    branches: Branches, mass: Masses, count: PerBranch, skipped: PerBranch
+) -> tuple[Piecewise, PerBranch]:
+    """Tabulate the largest `count` jumps of each branch, which leaves `skipped` below them.
+
+    Returns the table and the `x` of the cutoff. The table maps `log(v / (count - v))` to the `x`
+    that `v` jumps exceed on average. It goes on past its ends, so no tail is cut off.
+    """
+    grid = _grid(count.dtype)
+    odds = np.exp(grid.nodes)
+    larger = np.append(odds / (1 + odds), 1).astype(count.dtype)[None]
+    smaller = np.append(1 / (1 + odds), 0).astype(count.dtype)[None]
+    x = _solve(branches, mass, count[:, None] * larger, skipped[:, None] + count[:, None] * smaller)
+    return Piecewise(grid, x[:, :-1]), x[:, -1]
+
+
+def expected_count(log_rate: PerBranch, log_moment: PerBranch) -> PerBranch:
+    """An expected number of jumps from a result of `log_moments`, kept finite."""
+    return jnp.exp(jnp.minimum(log_rate + log_moment, 80))

@@ -1,0 +1,52 @@
+"""Normally distributed jumps."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._core.arrays import Real
+from .._core.parameters import NONNEGATIVE, Domain, parameter
+from .._core.special import exp_remainder
+from .base import AbstractMeasure
+from .branches import CORE_EDGES, TAIL_DEPTHS, Branches, Points, pair, two_sided
+
+_SPREAD = Domain("positive and finite (Atoms has jumps of one size)", low=0.0)
+
+
+class Merton(AbstractMeasure):
+    """`rate` times the normal density with this `mean` and `std`."""
+
+    rate: Real = parameter(NONNEGATIVE)
+    mean: Real = parameter()
+    std: Real = parameter(_SPREAD)
+
+    def _branches(self) -> Branches:
+        centre = pair(-self.mean, self.mean)[:, None]
+        mode, std = lax.stop_gradient((jnp.maximum(centre, 0), self.std))
+        gap = lax.stop_gradient(jnp.maximum(-centre, 0)) / std
+        scale = mode + std / (1 + gap)
+        depths = np.append([0, 1 / 8, 1 / 2], TAIL_DEPTHS).astype(std.dtype)[None]
+        # Sizes at which the density has fallen from its peak by each depth, as offsets from `scale`.
+        beyond = 2 * depths / jnp.maximum(jnp.sqrt(gap**2 + 2 * depths) + gap, 1e-3)
+        offsets = jnp.concatenate([beyond, jnp.broadcast_to(-np.sqrt(2 * depths), beyond.shape)], 1)
+        offsets = (std * offsets + (mode - scale)) / scale
+        core = np.tile(CORE_EDGES.astype(std.dtype), (2, 1))
+        edges = jnp.concatenate([core, jnp.log1p(jnp.maximum(offsets, -0.999))], axis=1)
+
+        def log_shape(x: Points) -> Points:
+            near = scale * jnp.expm1(x) + (scale - centre)
+            score = jnp.where(x > -0.5, near, scale * jnp.exp(x) - centre) / self.std
+            return x + jnp.log(scale / self.std) - score**2 / 2 - math.log(2 * math.pi) / 2
+
+        return two_sided(
+            log_shape, weight=self.rate, scale=scale[:, 0], inner_index=-1, edges=jnp.sort(edges)
+        )
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        linear, quadratic = s * self.mean, (s * self.std) ** 2 / 2
+        total = linear + quadratic
+        near = exp_remainder(total) + quadratic
+        return self.rate * jnp.where(jnp.abs(total) < 0.5, near, jnp.exp(total) - 1 - linear)

@@ -1,0 +1,140 @@
+"""Integrals over the branches of a measure, between any two jump sizes."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._core.special import LOG_ZERO, exp_remainder, exprel, gauss_legendre, log_sum
+from .branches import Branches, PerBranch, Points
+
+ORDER = 10
+
+
+def _clip(x: Array, low: Array, high: Array) -> Array:
+    # `jnp.clip` halves the derivative at a tie.
+    return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
+
+
+def _cuts(branches: Branches, low: Points, high: Points) -> Float[Array, "branches points edges"]:
+    """The edges, moved inside each interval. Cells outside it get no width."""
+    first, last = branches.edges[:, :1], branches.edges[:, -1:]
+    low = _clip(low, first, last)
+    high = _clip(high, low, last)
+    return _clip(branches.edges[:, None, :], low[..., None], high[..., None])
+
+
+def _log_power_tails(branches: Branches, power: Points, low: Points, high: Points) -> Array:
+    """The parts of the integral below the first edge and above the last, in closed form."""
+    ends = jnp.stack([branches.edges[:, :1], branches.edges[:, -1:]], axis=-1)
+    index = jnp.stack([branches.inner_index, branches.outer_index], axis=-1)[:, None]
+    outward = np.array([[[-1, 1]]], ends.dtype)
+    near = jnp.maximum(outward * (jnp.stack([high, low], axis=-1) - ends), 0)
+    far = outward * (jnp.stack([low, high], axis=-1) - ends)
+    present = jnp.isfinite(index) & (far > near)
+    endless = jnp.isinf(far)
+    decay = outward * (jnp.where(present, index, 0) - power[..., None])
+    near = jnp.where(present, near, 0)
+    span = jnp.where(present & ~endless, far - near, 1)
+    bounded = jnp.maximum(-decay * span, 0) + jnp.log(span * exprel(-jnp.abs(decay * span)))
+    unbounded = jnp.where(decay > 0, -jnp.log(jnp.where(decay > 0, decay, 1)), -LOG_ZERO)
+    height = branches.log_shape_at(ends) + power[..., None] * ends - decay * near
+    return jnp.where(present, height + jnp.where(endless, unbounded, bounded), LOG_ZERO)
+
+
+def log_moments(branches: Branches, *queries: tuple[Any, Any, Any]) -> list[PerBranch]:
+    """For each `(k, low, high)`: the log of the integral of `abs(z)**k`, per unit of weight.
+
+    The limits are coordinates `x`. An integral that diverges comes out near `-LOG_ZERO`.
+    """
+    dtype, shape = branches.scale.dtype, branches.scale.shape
+    power, low, high = (
+        jnp.stack([jnp.broadcast_to(jnp.asarray(value, dtype), shape) for value in column], axis=1)
+        for column in zip(*queries, strict=True)
+    )
+    cuts = _cuts(branches, low, high)
+    nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, dtype))
+    widths = jnp.diff(cuts)[..., None]
+    x = cuts[..., :-1, None] + widths * nodes
+    logs = branches.log_shape_at(x) + power[..., None, None] * x
+    flat = (*power.shape, -1)
+    inside = log_sum(logs.reshape(flat), weights=(widths * weights).reshape(flat))
+    parts = jnp.concatenate([inside[..., None], _log_power_tails(branches, power, low, high)], -1)
+    return list((log_sum(parts) + power * jnp.log(branches.scale)[:, None]).T)
+
+
+def weighted(branches: Branches, log_moment: PerBranch) -> PerBranch:
+    """A result of `log_moments` times the weights. It stays linear in a weight that is 0."""
+    empty = branches.weight == 0
+    log_weight = jnp.log(jnp.where(empty, 1, branches.weight))
+    value = jnp.exp(log_weight + jnp.where(empty, jnp.minimum(log_moment, 80), log_moment))
+    return value * jnp.where(empty, branches.weight, 1)
+
+
+@functools.cache
+def _end_derivatives() -> np.ndarray:
+    """From a polynomial's values at the nodes to its derivatives at -1 and 1: (end, order, node)."""
+    legendre = np.polynomial.legendre
+    basis = np.linalg.inv(legendre.legvander(legendre.leggauss(ORDER)[0], ORDER - 1))
+    orders = [legendre.legval([-1, 1], legendre.legder(basis, order)) for order in range(ORDER)]
+    return np.transpose(orders, (2, 0, 1))
+
+
+def jump_cumulant(
+    branches: Branches, s: Complex[Array, "..."], low: Any = -np.inf, high: Any = np.inf
+) -> Complex[Array, "..."]:
+    """The integral of `exp(s z) - 1 - s z` between two coordinates, for light tails.
+
+    A cell on which `exp(s z)` oscillates is integrated by parts against the density's
+    interpolating polynomial (Filon's method), so the error does not grow with the frequency.
+    """
+    dtype, shape = branches.scale.dtype, branches.scale.shape
+    low, high = (jnp.broadcast_to(jnp.asarray(limit, dtype), shape) for limit in (low, high))
+    cuts = _cuts(branches, low[:, None], high[:, None])[:, 0]
+    nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, dtype))
+    growth = jnp.expm1(jnp.diff(cuts))[..., None]
+    x = cuts[:, :-1, None] + jnp.log1p(growth * nodes)
+    signed_scale = (branches.sign * branches.scale)[:, None, None]
+    z = (signed_scale * jnp.exp(x)).astype(s.dtype)
+    start = signed_scale * jnp.exp(cuts[:, :-1, None])
+    half_width, start = (start * growth / 2).astype(s.dtype), start.astype(s.dtype)
+    # Near 0 the density overflows where its product with z**2 does not.
+    shift = 2 * jnp.minimum(x, 0)
+    log_shape = branches.log_shape_at(x) + jnp.log(branches.scale)[:, None, None] * 2 + shift
+    log_shape, stretch = log_shape.astype(s.dtype), (growth / (1 + growth * nodes)).astype(s.dtype)
+    unit = (signed_scale * jnp.exp(shift / 2)).astype(s.dtype)
+    weights, end_derivatives = weights.astype(s.dtype), _end_derivatives().astype(s.dtype)
+    [core] = log_moments(branches, (2, low, jnp.minimum(high, branches.edges[:, 0])))
+
+    def at(s: Array) -> Array:
+        w = s * z
+        tiny = jnp.abs(w) < 1e-5
+        # With `unit**2` this undoes the shift. It is evaluated only where `w` is not tiny.
+        log_mass = log_shape - 2 * jnp.log(jnp.where(tiny, 1, unit))
+        mass = jnp.exp(log_mass) * stretch
+        tilted = jnp.exp(log_mass + w.real.astype(s.dtype)) * stretch
+        taylor = jnp.exp(log_shape) * stretch * (s * (z / unit)) ** 2 * (1 / 2 + w / 6)
+        small = jnp.abs(w) < 0.5
+        turned = tilted * jnp.exp(w - w.real.astype(s.dtype))
+        exact = jnp.where(
+            small, mass * exp_remainder(jnp.where(small, w, 0)), turned - mass - w * mass
+        )
+        direct = jnp.sum(weights * jnp.where(tiny, taylor, exact), axis=-1)
+
+        spin = s - s.real.astype(s.dtype)
+        phase = spin * half_width
+        fast = jnp.abs(phase) > 5
+        factors = jnp.cumprod(jnp.repeat(-1 / jnp.where(fast, phase, 5), ORDER, axis=-1), axis=-1)
+        slopes = jnp.einsum("eon,bcn->bceo", end_derivatives, tilted, precision="highest")
+        left, right = jnp.moveaxis(jnp.sum(slopes * factors[:, :, None], axis=-1), -1, 0)
+        waves = jnp.exp(spin * start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
+        by_parts = waves - jnp.sum(weights * mass * (1 + w), axis=-1)
+        cells = jnp.where(fast[..., 0], by_parts, direct).sum(axis=1)
+        cells += s * s / 2 * jnp.exp(core).astype(s.dtype)
+        return jnp.sum(jnp.where(branches.weight == 0, 0, cells) * branches.weight.astype(s.dtype))
+
+    return lax.map(jax.checkpoint(at), s.ravel(), batch_size=32).reshape(s.shape)

@@ -1,0 +1,142 @@
+"""Power laws with exponential tails: tempered stable, CGMY, variance gamma and Kou."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Inexact
+
+from .._core.arrays import Real
+from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, PROBABILITY, parameter
+from .._core.special import exprel, horner
+from .base import AbstractMeasure
+from .branches import Branches, Points, pair, two_sided
+
+
+class Sides(NamedTuple):
+    """The density `c exp(-decay abs(z)) / abs(z)**(1 + alpha)`, below 0 and above it."""
+
+    c: Float[Array, "2"]
+    decay: Float[Array, "2"]
+    alpha: Float[Array, "2"]
+
+
+def _power_remainder(w: Inexact[Array, "..."], alpha: Array) -> Inexact[Array, "..."]:
+    """`((1 + w)**alpha - 1 - alpha w) / (alpha (alpha - 1))`, with no pole at `alpha` = 0 or 1."""
+    at_edge = w == -1
+    log = jnp.log1p(jnp.where(at_edge, 0, w))
+    low = alpha < 0.5
+    ratio = exprel(jnp.where(low, alpha, alpha - 1) * log)
+    far = (jnp.where(low, 1, 1 + w) * log * ratio - w) / jnp.where(low, alpha - 1, alpha)
+    small = jnp.abs(log) * jnp.maximum(jnp.abs(alpha), 1) < 0.25
+    sums = [jnp.ones_like(alpha)]
+    for _ in range(6 if alpha.dtype == jnp.float32 else 11):
+        sums.append(1 + alpha * sums[-1])
+    series = [total / math.factorial(n + 2) for n, total in enumerate(sums)]
+    near = log**2 * horner(series, jnp.where(small, log, 0))
+    return jnp.where(at_edge, 1 / jnp.where(alpha > 0, alpha, 1), jnp.where(small, near, far))
+
+
+class AbstractTempered(AbstractMeasure):
+    @abc.abstractmethod
+    def _sides(self) -> Sides: ...
+
+    def _branches(self) -> Branches:
+        c, decay, alpha = self._sides()
+
+        def log_shape(x: Points) -> Points:
+            return alpha[:, None] * (jnp.log(decay)[:, None] - x) - jnp.exp(x)
+
+        return two_sided(log_shape, weight=c, scale=1 / decay, inner_index=alpha)
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        total = jnp.zeros_like(s)
+        for sign, c, decay, alpha in zip((-1, 1), *self._sides(), strict=True):
+            w = -sign * s / decay
+            # A side with no jumps puts no limit on `s`.
+            w = jnp.where((c == 0) & (w.real <= -1), 0, w)
+            factor = jnp.exp(gammaln(2 - alpha) + alpha * jnp.log(decay))
+            total += c * factor * _power_remainder(w, alpha)
+        return total
+
+    def _strip(self) -> tuple[Any, Any]:
+        c, decay, alpha = self._sides()
+        reach = jnp.where(alpha > 0, decay, decay * (1 - jnp.finfo(decay.dtype).eps))
+        below, above = jnp.where(c == 0, jnp.inf, reach)
+        return -below, above
+
+
+class TemperedStable(AbstractTempered):
+    """`c exp(-decay abs(z)) / abs(z)**(1 + alpha)`, with its own parameters on each side of 0.
+
+    A `c` may be 0, and an `alpha` is any number below 2.
+    """
+
+    c_neg: Real = parameter(NONNEGATIVE)
+    c_pos: Real = parameter(NONNEGATIVE)
+    decay_neg: Real = parameter(POSITIVE)
+    decay_pos: Real = parameter(POSITIVE)
+    alpha_neg: Real = parameter(BELOW_TWO)
+    alpha_pos: Real = parameter(BELOW_TWO)
+
+    def _sides(self) -> Sides:
+        return Sides(
+            pair(self.c_neg, self.c_pos),
+            pair(self.decay_neg, self.decay_pos),
+            pair(self.alpha_neg, self.alpha_pos),
+        )
+
+
+class CGMY(AbstractTempered):
+    """`C exp(-G abs(z)) / abs(z)**(1 + Y)` below 0, and the same with `M` above 0.
+
+    `Y` is any number below 2. Below 0 there are finitely many jumps.
+    """
+
+    C: Real = parameter(NONNEGATIVE)
+    G: Real = parameter(POSITIVE)
+    M: Real = parameter(POSITIVE)
+    Y: Real = parameter(BELOW_TWO)
+
+    def _sides(self) -> Sides:
+        return Sides(pair(self.C, self.C), pair(self.G, self.M), pair(self.Y, self.Y))
+
+
+class VarianceGamma(AbstractTempered):
+    """The jumps of `theta T + sigma W(T)`, for a gamma clock `T` of mean 1 and variance `nu`.
+
+    That process has the mean `theta`; give `LevyProcess` this drift to get it.
+    """
+
+    sigma: Real = parameter(POSITIVE)
+    nu: Real = parameter(POSITIVE)
+    theta: Real = parameter()
+
+    def _sides(self) -> Sides:
+        skew, product = self.theta * self.nu / 2, self.sigma**2 * self.nu / 2
+        # The two mean sizes differ by `2 skew`. The smaller comes from their product.
+        upward = skew >= 0
+        larger = jnp.sqrt(skew**2 + product) + jnp.where(upward, skew, -skew)
+        decays = pair(larger / product, 1 / larger)
+        decays = jnp.where(upward, decays, decays[::-1])
+        return Sides(pair(1 / self.nu, 1 / self.nu), decays, jnp.zeros_like(decays))
+
+
+class Kou(AbstractTempered):
+    """`rate` times a two-sided exponential density.
+
+    A jump is upward with probability `p_up`. The etas are decay rates, so the mean sizes are
+    `1 / eta_up` and `-1 / eta_down`.
+    """
+
+    rate: Real = parameter(NONNEGATIVE)
+    p_up: Real = parameter(PROBABILITY)
+    eta_up: Real = parameter(POSITIVE)
+    eta_down: Real = parameter(POSITIVE)
+
+    def _sides(self) -> Sides:
+        decays = pair(self.eta_down, self.eta_up)
+        c = self.rate * pair(1 - self.p_up, self.p_up) * decays
+        return Sides(c, decays, -jnp.ones_like(decays))

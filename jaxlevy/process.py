@@ -1,0 +1,212 @@
+"""Drivers: a Lévy process, and vectors of them."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ._core.arrays import Real, as_float, cast, common_dtype
+from ._core.faults import Fault, compiled
+from ._core.parameters import NONNEGATIVE, Checked, parameter
+from ._core.special import safe_sqrt
+from .measures.base import AbstractMeasure, model_faults
+from .measures.quadrature import log_moments, weighted
+
+
+class AbstractDriver(Checked):
+    """The process `Z` in `dX = sigma dZ`: a linear image of independent Lévy processes."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `Z_t`."""
+
+    @abc.abstractmethod
+    def _components(self) -> tuple["LevyProcess", ...]: ...
+
+    @abc.abstractmethod
+    def _mix(self, values: Float[Array, "... components"]) -> Float[Array, "..."]:
+        """The driver's value from those of its components."""
+
+    @abc.abstractmethod
+    def _unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... components"]:
+        """The transpose of `_mix`."""
+
+    @abc.abstractmethod
+    def brownian_approximation(self) -> "AbstractDriver":
+        """The Brownian motion with the same mean and variance: (6) in the paper."""
+
+    def exponent(self, u: Any) -> Complex[Array, "..."]:
+        """The characteristic exponent: `E exp(i u Z_t) = exp(t * exponent(u))`.
+
+        `u` may be complex where that expectation exists. For a vector driver its last axis is
+        the driver's.
+        """
+        return _cumulant(self, 1j * _as_argument(u, "u"))
+
+    def cumulant(self, s: Any) -> Inexact[Array, "..."]:
+        """`log E exp(s Z_1)`. It is an error if that exponential moment does not exist."""
+        return _cumulant(self, _as_argument(s, "s"))
+
+
+class LevyProcess(AbstractDriver):
+    """`Z_t = drift * t + volatility * B_t +` the compensated jumps of `measure`: (1) in the paper.
+
+    All jumps are compensated, so `drift` is `E Z_1`. Where no mean exists, those up to size 1 are.
+    """
+
+    measure: AbstractMeasure | None = None
+    drift: Real = parameter(default=0.0)
+    volatility: Real = parameter(NONNEGATIVE, default=0.0)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.measure, AbstractMeasure | None):
+            raise TypeError(
+                f"measure must be a Lévy measure such as Merton, or None, got {self.measure!r}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _components(self) -> tuple["LevyProcess", ...]:
+        return (self,)
+
+    def _mix(self, values: Float[Array, "... 1"]) -> Float[Array, "..."]:
+        return values[..., 0]
+
+    def _unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... 1"]:
+        return s[..., None]
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """`cumulant` with no checks, for `s` inside `_strip()`."""
+        value = s * self.drift + (s * self.volatility) ** 2 / 2
+        return value if self.measure is None else value + self.measure._cumulant(s)
+
+    def _strip(self) -> tuple[Any, Any]:
+        return (-jnp.inf, jnp.inf) if self.measure is None else self.measure._strip()
+
+    def _variance(self) -> Float[Array, ""]:
+        """`Var Z_1`, which may be infinite."""
+        if self.measure is None:
+            return self.volatility**2
+        branches = self.measure._branches()
+        [second] = log_moments(branches, (2, -jnp.inf, jnp.inf))
+        return self.volatility**2 + weighted(branches, second).sum()
+
+    def brownian_approximation(self) -> "LevyProcess":
+        return LevyProcess(None, self.drift, _standard_deviation(self))
+
+
+class Independent(AbstractDriver):
+    """A vector of independent Lévy processes, held in `drivers`."""
+
+    drivers: tuple[LevyProcess, ...]
+
+    def __init__(self, *drivers: LevyProcess):
+        if not drivers or not all(isinstance(driver, LevyProcess) for driver in drivers):
+            kinds = [type(driver).__name__ for driver in drivers]
+            raise TypeError(
+                f"Independent takes one or more LevyProcess objects, got {kinds}. "
+                "Wrap a measure in LevyProcess, and unpack a list with *."
+            )
+        self.drivers = drivers
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.drivers),)
+
+    def _components(self) -> tuple[LevyProcess, ...]:
+        return self.drivers
+
+    def _mix(self, values: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        return values
+
+    def _unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... m"]:
+        return s
+
+    def brownian_approximation(self) -> "Independent":
+        return Independent(*(driver.brownian_approximation() for driver in self.drivers))
+
+
+class CommonFactors(AbstractDriver):
+    """The dependent vector `loadings @ F`, for `Independent` factors `F`.
+
+    A jump of factor `j` moves the whole vector, along column `j` of `loadings`.
+    """
+
+    loadings: Real = parameter(ndim=2)
+    factors: Independent = eqx.field()
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.factors, Independent):
+            raise TypeError(f"factors must be Independent(...), got {type(self.factors).__name__}.")
+        if self.loadings.ndim < 2 or self.loadings.shape[-1:] != self.factors.shape:
+            raise ValueError(
+                f"loadings must be a matrix with one column for each of the {self.factors.shape[0]}"
+                f" factors, got shape {self.loadings.shape}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loadings.shape[:1]
+
+    def _components(self) -> tuple[LevyProcess, ...]:
+        return self.factors.drivers
+
+    def _mix(self, values: Float[Array, "... factors"]) -> Float[Array, "... m"]:
+        return jnp.einsum("mf,...f->...m", self.loadings, values, precision="highest")
+
+    def _unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... factors"]:
+        return jnp.einsum("mf,...m->...f", self.loadings, s, precision="highest")
+
+    def brownian_approximation(self) -> "CommonFactors":
+        return CommonFactors(self.loadings, self.factors.brownian_approximation())
+
+
+def as_driver(driver: Any) -> AbstractDriver:
+    if not isinstance(driver, AbstractDriver):
+        raise TypeError(
+            f"driver must be a LevyProcess, Independent or CommonFactors, got "
+            f"{type(driver).__name__}. Wrap a measure as LevyProcess(measure)."
+        )
+    return driver
+
+
+def _as_argument(value: Any, name: str) -> Inexact[Array, "..."]:
+    is_complex = not isinstance(value, str) and jnp.iscomplexobj(jnp.asarray(value))
+    return jnp.asarray(value) if is_complex else as_float(value, name)
+
+
+@compiled
+def _cumulant(driver: AbstractDriver, s: Inexact[Array, "..."]) -> tuple[Array, list[Fault]]:
+    faults = model_faults(driver)
+    if s.shape[s.ndim - len(driver.shape) :] != driver.shape:
+        raise ValueError(f"The argument's shape must end in {driver.shape}, got {s.shape}.")
+    dtype = common_dtype(driver, s.real)
+    driver = cast(driver, dtype)
+    s = s.astype(jnp.promote_types(dtype, "complex64") if jnp.iscomplexobj(s) else dtype)
+    faults.append(Fault(~jnp.isfinite(s), "The argument must be finite, got {:.7g}.", (abs(s),)))
+    message = (
+        "The exponential moment E exp(s Z) does not exist at s={:.7g}. Keep s between {:.7g} and "
+        "{:.7g}, or make the measure's tails decay faster."
+    )
+    total, arguments = 0, jnp.moveaxis(driver._unmix(s), -1, 0)
+    for process, s in zip(driver._components(), arguments, strict=True):
+        low, high = process._strip()
+        faults.append(Fault((s.real < low) | (s.real > high), message, (s.real, low, high)))
+        total += process._cumulant(s)
+    return jnp.asarray(total), faults
+
+
+@compiled
+def _standard_deviation(process: LevyProcess) -> tuple[Array, list[Fault]]:
+    faults = model_faults(process)
+    variance = cast(process, common_dtype(process))._variance()
+    message = (
+        "The Brownian approximation needs a finite variance, and this measure's second moment is "
+        "infinite. Temper or truncate its tails."
+    )
+    return safe_sqrt(variance), [*faults, Fault(jnp.isinf(variance), message)]

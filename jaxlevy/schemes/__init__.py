@@ -1,0 +1,1 @@
+"""Schemes: from a driver to its increments on a grid."""

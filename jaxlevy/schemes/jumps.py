@@ -1,0 +1,124 @@
+"""The law of the large jumps over a horizon, and what makes it differentiable.
+
+When a parameter changes the number of jumps, a jump appears at full size, and a pathwise
+derivative cannot see that. So, only while the measure or the horizon is being differentiated, the
+smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, with the same mean and
+variance. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.derivatives import is_differentiated, refuse_derivative, scale_derivative
+from .._core.piecewise import Piecewise
+from .._core.special import gauss_legendre
+from ..measures.branches import Branches, PerBranch
+from ..measures.quadrature import log_moments
+
+# The share of a branch's jumps that the ramp replaces, and the same for a branch that was empty.
+RAMP_SHARE, REVIVED_RAMP_SHARE = 0.1, 0.5
+# With this bulge, a ramp that replaces equal jumps has their third moment too.
+_BULGE = 1.9488
+# The share of the driver's variance that an empty family gets, so that its rate has a derivative.
+_REVIVED_VARIANCE = 2e-3
+_SECOND_ORDER = (
+    "Second derivatives in a measure's parameters or in the horizon are not pathwise. Take "
+    "differences of jax.grad on one key, or use log_likelihood, whose Hessian is exact."
+)
+
+
+class LargeJumps(eqx.Module):
+    """Each branch's jumps by rank: on average, `v` jumps are larger than the one of rank `v`."""
+
+    table: Piecewise
+    signed_scale: PerBranch
+    count: PerBranch
+    # The ramp takes over at the rank `ramp_start`, and ends at `reach`.
+    ramp_start: PerBranch
+    ramp_height: PerBranch
+    ramp_bulge: PerBranch
+    reach: PerBranch
+
+    def _tabulated(self, branch: Any, rank: Array) -> Array:
+        """The size over the scale."""
+        count = jnp.maximum(self.count[branch], 1e-15)
+        share = jnp.minimum(rank * (1 / count), 1 - float(np.finfo(rank.dtype).eps))
+        return jnp.exp(self.table(jnp.log(share / (1 - share)), branch))
+
+    def size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The signed size, which is 0 from `reach` on."""
+        start, reach = self.ramp_start[branch], self.reach[branch]
+        on_table = rank < start
+        # Masked slots read the table at a harmless rank, so their derivatives are finite.
+        harmless = jnp.maximum(lax.stop_gradient(start) / 2, 1e-16)
+        tabulated = self._tabulated(branch, jnp.where(on_table, rank, harmless))
+        length = jnp.maximum(reach - start, 1e-15)
+        left = (reach - jnp.clip(rank, start, reach)) * (1 / length)
+        ramp = self.ramp_height[branch] * left * (1 + self.ramp_bulge[branch] * (1 - left))
+        return self.signed_scale[branch] * jnp.where(on_table, tabulated, ramp)
+
+
+def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
+    used = (share > 0) & (jumps.count > 0)
+    share = jnp.where(used, share, RAMP_SHARE)
+    count = jnp.where(used, jumps.count, 1)
+    nodes, weights = gauss_legendre(24, count.dtype)
+    ranks = count[:, None] * (1 - share[:, None] * np.append(nodes, nodes.dtype.type(1))[None])
+    branch = jnp.arange(len(count), dtype=jnp.int32)[:, None]
+    sizes = eqx.tree_at(lambda j: j.count, jumps, count)._tabulated(branch, ranks)
+    height = jnp.where(used, sizes[:, -1], 0)
+    ratio = jnp.where(used[:, None], sizes[:, :-1], 0) * (1 / jnp.maximum(height, 1e-18))[:, None]
+    first, second = (jnp.sum(weights[None] * ratio**k, axis=1) for k in (1, 2))
+    # Jumps that already shrink to 0 need no bulge, and are left almost as they were.
+    bulge = _BULGE * jnp.clip(lax.stop_gradient(3 * second - 1) / 2, 0, 1)
+    replaced = jnp.where(used, share * count, 0)
+    length = replaced * jnp.maximum(second, 1e-2) / (1 / 3 + bulge / 6 + bulge**2 / 30)
+    added_mean = jumps.signed_scale * height * (length * (1 / 2 + bulge / 6) - replaced * first)
+    start = jumps.count - replaced
+    ramped = LargeJumps(
+        jumps.table, jumps.signed_scale, jumps.count, start, height, bulge, start + length
+    )
+    return ramped, added_mean.sum()
+
+
+@jax.custom_jvp
+def with_ramp(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
+    """The jumps to draw, and the mean that the ramp adds. Undifferentiated, there is no ramp."""
+    return jumps, jnp.zeros((), share.dtype)
+
+
+@with_ramp.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    jumps, share = refuse_derivative(primals, _SECOND_ORDER)
+    return jax.jvp(lambda jumps: _ramped(jumps, share), (jumps,), (tangents[0],))
+
+
+def revive(branches: Branches, volatility: Array, horizon: Array) -> tuple[Branches, Array]:
+    """While weights are differentiated, give a few jumps to branches that have next to none.
+
+    Returns the branches, and which of them were revived.
+    """
+    weight = lax.stop_gradient(branches.weight)
+    top = jnp.where(jnp.isfinite(branches.outer_index), 0, jnp.inf)
+    [log_second] = lax.stop_gradient(log_moments(branches, (2, -jnp.inf, top)))
+    second, family = jnp.exp(log_second), np.array(branches.family)
+    per_weight = jnp.zeros_like(second).at[family].add(second)[family]
+    variance = lax.stop_gradient(volatility) ** 2 + jnp.sum(weight * second)
+    least = jnp.where(variance > 0, variance / per_weight, 1 / lax.stop_gradient(horizon))
+    least *= _REVIVED_VARIANCE / len(set(branches.family))
+    revived = is_differentiated(branches.weight) & (weight < least / 100)
+    # The shape's parameters matter in proportion to the weight that the user gave.
+    real = jnp.where(revived, weight / least, 1)
+    changed = branches._replace(
+        weight=branches.weight + jnp.where(revived, least - weight, 0),
+        scale=scale_derivative(branches.scale, real),
+        inner_index=scale_derivative(branches.inner_index, real),
+        log_shape=lambda x: scale_derivative(branches.log_shape(x), real[:, None]),
+    )
+    return changed, revived

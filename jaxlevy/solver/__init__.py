@@ -1,0 +1,1 @@
+"""The equation, its coefficients, and the scan that solves it."""

@@ -1,0 +1,177 @@
+"""Ready coefficients: Equinox modules that are called as `(t, x)`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._core.arrays import Real, as_count
+from .._core.faults import Fault
+from .._core.parameters import Checked, parameter
+
+
+class Constant(Checked):
+    """`value`. A scalar is broadcast to the state's shape; an array is returned as it is."""
+
+    value: Real = parameter(ndim=None)
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        return self.value if jnp.ndim(self.value) else jnp.broadcast_to(self.value, jnp.shape(x))
+
+
+class Affine(Checked):
+    """`intercept + slope * x`, element by element."""
+
+    intercept: Real = parameter(ndim=None)
+    slope: Real = parameter(ndim=None)
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        return self.intercept + self.slope * x
+
+
+class Power(Checked):
+    """`scale * abs(x)**exponent`, element by element."""
+
+    scale: Real = parameter(ndim=None)
+    exponent: Real = parameter(ndim=None)
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        # A path that rests at 0 must not put a NaN in the gradient.
+        power = jnp.where(x == 0, 1, jnp.abs(x)) ** self.exponent
+        return self.scale * jnp.where(x == 0, 0 ** jax.lax.stop_gradient(self.exponent), power)
+
+
+def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], Array]:
+    """The interval that holds `x`, and how far along it `x` lies. Outside, the nearest end."""
+    x = jnp.asarray(x, knots.dtype)
+    if len(knots) == 1:
+        return jnp.zeros(x.shape, jnp.int32), jnp.zeros_like(x)
+    cell = jnp.searchsorted(knots[1:-1], x, side="right", method="compare_all")
+    along = (x - knots[cell]) / jnp.diff(knots)[cell]
+    return cell, jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
+
+
+def _order_fault(name: str, knots: Any) -> Fault:
+    message = f"{name} must increase, got {{:.7g}} and then {{:.7g}}."
+    before, after = knots[..., :-1], knots[..., 1:]
+    return Fault(~(after > before), message, (before, after))
+
+
+def _check_table(name: str, values: Array, *axes: Array) -> None:
+    expected = tuple(axis.shape[-1] if axis.ndim else 0 for axis in axes)
+    if 0 in expected or values.shape[-len(axes) :] != expected:
+        raise ValueError(
+            f"{name}.values needs one entry for each point of the grid, which has shape "
+            f"{expected} and must not be empty. Got shape {values.shape}."
+        )
+
+
+class Spline(Checked):
+    """A cubic through `(knots, values)` with a continuous slope, and constant outside the knots.
+
+    `calibrate` fits the values and leaves the knots.
+    """
+
+    knots: Real = parameter(ndim=1, fixed=True)
+    values: Real = parameter(ndim=1)
+
+    def __check_init__(self) -> None:
+        _check_table("Spline", self.values, self.knots)
+
+    def _domain_faults(self) -> list[Fault]:
+        order = [_order_fault("Spline.knots", self.knots)] if self.knots.ndim else []
+        return super()._domain_faults() + order
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        cell, along = _locate(self.knots, x)
+        if len(self.knots) == 1:
+            return self.values[cell]
+        width, rise = jnp.diff(self.knots), jnp.diff(self.values)
+        secant = rise / width
+        inner = (width[1:] * secant[:-1] + width[:-1] * secant[1:]) / (width[1:] + width[:-1])
+        slope = jnp.concatenate([secant[:1], inner, secant[-1:]])
+        left, right = (slope[:-1] * width - rise)[cell], (slope[1:] * width - rise)[cell]
+        bend = (1 - along) * (left * (1 - along) - right * along)
+        return self.values[cell] + along * (rise[cell] + bend)
+
+
+class Surface(Checked):
+    """Bilinear in `(t, x)` through `values[i, j]` at `(times[i], states[j])`; constant outside.
+
+    `calibrate` fits the values and leaves the grid.
+    """
+
+    times: Real = parameter(ndim=1, fixed=True)
+    states: Real = parameter(ndim=1, fixed=True)
+    values: Real = parameter(ndim=2)
+
+    def __check_init__(self) -> None:
+        _check_table("Surface", self.values, self.times, self.states)
+
+    def _domain_faults(self) -> list[Fault]:
+        axes = {"Surface.times": self.times, "Surface.states": self.states}
+        order = [_order_fault(name, axis) for name, axis in axes.items() if axis.ndim]
+        return super()._domain_faults() + order
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        (row, later), (column, further) = _locate(self.times, t), _locate(self.states, x)
+        values = jnp.pad(self.values, ((0, 1), (0, 1)), mode="edge")
+
+        def at(row: Array) -> Array:
+            return (1 - further) * values[row, column] + further * values[row, column + 1]
+
+        return (1 - later) * at(row) + later * at(row + 1)
+
+
+class Neural(eqx.Module):
+    """A multilayer perceptron of `(t, x)`, held in `mlp`.
+
+    Args:
+        width: Units in each hidden layer.
+        depth: Hidden layers.
+        key: For the initial weights.
+        state_shape: The shape of `x`.
+        out_shape: The shape of the result. The default is `state_shape`.
+        positive: Whether a softplus ends the network. Turn it off for a drift.
+        time_dependent: Whether `t` is an input.
+        activation: Between the layers.
+    """
+
+    mlp: eqx.nn.MLP
+    state_shape: tuple[int, ...] = eqx.field(static=True)
+    out_shape: tuple[int, ...] = eqx.field(static=True)
+    positive: bool = eqx.field(static=True)
+    time_dependent: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        width: int = 16,
+        depth: int = 2,
+        *,
+        key: PRNGKeyArray,
+        state_shape: tuple[int, ...] = (),
+        out_shape: tuple[int, ...] | None = None,
+        positive: bool = True,
+        time_dependent: bool = True,
+        activation: Callable[[Array], Array] = jnp.tanh,
+    ):
+        self.state_shape = tuple(state_shape)
+        self.out_shape = self.state_shape if out_shape is None else tuple(out_shape)
+        self.positive, self.time_dependent = positive, time_dependent
+        inputs, outputs = math.prod(self.state_shape) + time_dependent, math.prod(self.out_shape)
+        width, depth = as_count(width, "width"), as_count(depth, "depth", 0)
+        self.mlp = eqx.nn.MLP(inputs, outputs, width, depth, activation, key=key)
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        if jnp.shape(x) != self.state_shape:
+            raise ValueError(
+                f"This Neural takes a state of shape {self.state_shape}, got {jnp.shape(x)}. Set "
+                "state_shape, or use jax.vmap for many states."
+            )
+        inputs = jnp.ravel(x)
+        outputs = self.mlp(jnp.append(inputs, t) if self.time_dependent else inputs)
+        return (jax.nn.softplus(outputs) if self.positive else outputs).reshape(self.out_shape)

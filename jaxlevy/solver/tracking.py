@@ -1,0 +1,166 @@
+"""Statistics of a path that the scan carries along, so that no path is stored."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.arrays import Real
+from .._core.derivatives import linear_map
+from .._core.faults import Fault, enforce
+from .._core.parameters import POSITIVE, Checked, parameter
+from .sde import Coefficient
+
+
+class AbstractTracker(Checked):
+    """A running statistic of one path, seen at the grid's times. Subclass it for your own."""
+
+    @abc.abstractmethod
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        """The running state, a pytree of arrays, at the start."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        """The running state after a step that ended at `(t, x)`."""
+
+    def result(self, state: Any) -> Any:
+        """What `Solution.tracked` holds. The default is the state itself."""
+        return state
+
+
+def _observe(of: Coefficient | None, t: Array, x: Array) -> Array:
+    return x if of is None else jnp.asarray(of(t, x), x.dtype)
+
+
+class Maximum(AbstractTracker):
+    """The largest state on the grid, the start included; or the largest `of(t, x)`."""
+
+    of: Coefficient | None = None
+
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+        return _observe(self.of, t, x)
+
+    def update(self, state: Array, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+        return jnp.maximum(state, _observe(self.of, t, x))
+
+
+class Minimum(AbstractTracker):
+    """The smallest state on the grid, the start included; or the smallest `of(t, x)`."""
+
+    of: Coefficient | None = None
+
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+        return _observe(self.of, t, x)
+
+    def update(self, state: Array, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+        return jnp.minimum(state, _observe(self.of, t, x))
+
+
+class Average(AbstractTracker):
+    """The mean of the `steps + 1` states on the grid, or of `of(t, x)` there.
+
+    With `include_start=False` it is the mean of the `steps` states after the start.
+    """
+
+    of: Coefficient | None = None
+    include_start: bool = eqx.field(static=True, default=True)
+
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        value = _observe(self.of, t, x)
+        zero = jnp.zeros_like(value)
+        return value if self.include_start else zero, zero, jnp.int32(self.include_start)
+
+    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        # Kahan's sum, since float32 loses a plain one over a long path.
+        total, lost, count = state
+        term = _observe(self.of, t, x) - lost
+        new_total = total + term
+        return new_total, lax.stop_gradient((new_total - total) - term), count + 1
+
+    def result(self, state: Any) -> Array:
+        total, _, count = state
+        return total / count.astype(total.dtype)
+
+
+@jax.custom_jvp
+def _step_function_of(time: Array, path: Array) -> Array:
+    """`time`, which depends on `path` by steps. Using its derivative is an error."""
+    return time
+
+
+@_step_function_of.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    message = (
+        "FirstPassage has no pathwise derivative: it is a step function of the path. Track "
+        "SmoothPassage instead, or take FirstPassage out of a forward-mode derivative."
+    )
+
+    # The tangent's value is checked, so a reverse-mode gradient that does not use the time passes.
+    def refuse_unless_zero(dot: Array) -> Array:
+        return enforce(dot, [Fault(dot != 0, message)])
+
+    return primals[0], linear_map(refuse_unless_zero, refuse_unless_zero, sum(tangents))
+
+
+class FirstPassage(AbstractTracker):
+    """The first time on the grid at which the state, or `of(t, x)`, reaches or passes `level`.
+
+    The direction is from the starting value towards the level. The time is infinite for a path
+    that has not got there by `t1`. It has no derivative; `SmoothPassage` has one.
+    """
+
+    level: Real = parameter(ndim=None)
+    of: Coefficient | None = None
+
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        gap = self.level - _observe(self.of, t, x)
+        return jnp.where(gap == 0, t, jnp.inf), jnp.sign(gap), gap
+
+    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        time, direction, _ = state
+        gap = self.level - _observe(self.of, t, x)
+        return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), direction, gap
+
+    def result(self, state: Any) -> Array:
+        time, _, gap = state
+        return _step_function_of(time, gap)
+
+
+class SmoothPassage(AbstractTracker):
+    """A differentiable `min(first passage time, t1)`.
+
+    The level is blurred by a logistic law of scale `width`, so the bias vanishes with `width`
+    while the variance of a gradient grows.
+    """
+
+    level: Real = parameter(ndim=None)
+    width: Real = parameter(POSITIVE)
+    of: Coefficient | None = None
+
+    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        gap = self.level - _observe(self.of, t, x)
+        return jnp.broadcast_to(t, gap.shape), t, jnp.sign(gap), jnp.abs(gap)
+
+    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+        time, before, direction, closest = state
+        time += (t - before) * jax.nn.sigmoid(closest / self.width)
+        closest = jnp.minimum(closest, direction * (self.level - _observe(self.of, t, x)))
+        return time, t, direction, closest
+
+    def result(self, state: Any) -> Array:
+        return state[0]
+
+
+def as_trackers(track: Any) -> dict[str, AbstractTracker]:
+    track = {} if track is None else track
+    if not isinstance(track, dict) or not all(
+        isinstance(tracker, AbstractTracker) for tracker in track.values()
+    ):
+        raise TypeError(
+            f'track must map names to trackers, such as {{"high": Maximum()}}, got {track!r}.'
+        )
+    return track
