@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
@@ -138,7 +137,7 @@ class CommonFactors(AbstractDriver):
     """
 
     loadings: Real = parameter(ndim=2)
-    factors: Independent = eqx.field()
+    factors: Independent  # pyright: ignore[reportGeneralTypeIssues]
 
     def __check_init__(self) -> None:
         if not isinstance(self.factors, Independent):

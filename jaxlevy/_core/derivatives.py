@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
@@ -39,12 +40,12 @@ def is_differentiated(value: Any) -> Bool[Array, ""]:
 
 
 @jax.custom_jvp
-def scale_derivative(value: Array, factor: Array) -> Array:
-    """`value`, with its derivative multiplied by the constant `factor`."""
+def add_derivative(value: Array, other: Array, factor: Array) -> Array:
+    """`value`, with the derivative of `other` times the constant `factor` added to its own."""
     return value
 
 
-scale_derivative.defjvps(lambda dot, _out, _value, factor: dot * factor, None)
+add_derivative.defjvps(lambda dot, *_: dot, lambda dot, _out, _v, _o, factor: dot * factor, None)
 
 
 def linear_map(apply: Callable[[T], T], transpose: Callable[[T], T], vector: T) -> T:
@@ -52,8 +53,11 @@ def linear_map(apply: Callable[[T], T], transpose: Callable[[T], T], vector: T) 
 
     Nothing that the two functions close over may have a derivative.
     """
+    flat, unflatten = ravel_pytree(vector)
+
+    def on_flat(function: Callable[[T], T]) -> Callable[[Any, Array], Array]:
+        return lambda _, x: ravel_pytree(function(unflatten(x)))[0]
+
     # Of JAX's public ways to supply a transpose, only this one works under `vmap`. The matrix of
     # the "system" is read only for its derivative, which is zero.
-    return lax.custom_linear_solve(
-        lambda x: x, vector, lambda _, x: apply(x), lambda _, x: transpose(x)
-    )
+    return unflatten(lax.custom_linear_solve(lambda x: x, flat, on_flat(apply), on_flat(transpose)))

@@ -38,21 +38,22 @@ class Report(eqx.Module):
 
 
 def report(faults: Sequence[Fault]) -> Report:
-    xp = jnp if is_traced([(fault.bad, fault.values) for fault in faults]) else np
+    xp: Any = jnp if is_traced([(fault.bad, fault.values) for fault in faults]) else np
     width = 1 + max((len(fault.values) for fault in faults), default=0)
-    entries = []
+    flags, values = [], []
     for fault in faults:
-        row = [fault.bad, *fault.values]
-        row = [lax.stop_gradient(v) if is_traced(v) else v for v in row]
-        row = [v.ravel() for v in xp.broadcast_arrays(*(xp.asarray(v, float) for v in row))]
+        row = [lax.stop_gradient(v) if is_traced(v) else v for v in (fault.bad, *fault.values)]
+        row = [v.ravel() for v in xp.broadcast_arrays(*map(xp.asarray, row))]
         if row[0].size == 0:
-            row = [xp.zeros(1)]
+            row = [xp.zeros(1, bool)]
         elif row[0].size > 1:
             first = xp.argmax(row[0])
             row = [v[first][None] for v in row]
-        entries += row + [xp.zeros(1)] * (width - len(row))
-    table: Any = xp.concatenate(entries).reshape(-1, width) if entries else np.zeros((0, 1))
-    return Report(table, tuple(fault.message for fault in faults))
+        flags.append(row[0])
+        values += [v.astype(float) for v in row[1:]] + [xp.zeros(1)] * (width - len(row))
+    flags = xp.concatenate([xp.zeros(0, bool), *flags]).astype(float)
+    values = xp.concatenate([xp.zeros(0), *values]).reshape(len(faults), width - 1)
+    return Report(xp.column_stack([flags, values]), tuple(fault.message for fault in faults))
 
 
 def _raise_first(messages: tuple[str, ...], table: Any) -> np.bool_:
@@ -104,7 +105,8 @@ def enforce(result: T, faults: Report | Sequence[Fault]) -> T:
     def poison(leaf: Any) -> Any:
         # Every output depends on the check, so the compiler cannot drop it.
         if eqx.is_inexact_array(leaf):
-            return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
+            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+            return jnp.asarray(leaf) * jnp.where(failed, jnp.nan, 1).astype(dtype)
         return leaf & ~failed if eqx.is_array(leaf) and leaf.dtype == bool else leaf
 
     return jax.tree.map(poison, result)

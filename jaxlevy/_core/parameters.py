@@ -71,6 +71,24 @@ def parameter_value(module: Any, name: str) -> Any:
     return _unwrap(getattr(module, name))
 
 
+class _Text(str):
+    __slots__ = ()
+    __repr__ = str.__str__
+
+
+def summary(model: Any) -> str:
+    """A model's tree with the values of its small arrays, where Equinox prints only shapes."""
+
+    def show(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf) or is_traced(leaf) or leaf.size > 8:
+            return leaf
+        formatter: Any = {"float": "{:.6g}".format}
+        text = np.array2string(np.asarray(leaf), separator=", ", formatter=formatter)
+        return _Text(text.replace("\n", ""))
+
+    return eqx.tree_pformat(jax.tree.map(show, model))
+
+
 class Checked(eqx.Module):
     """A module whose parameters are checked when it is built, and again when it is used.
 
@@ -84,6 +102,9 @@ class Checked(eqx.Module):
             # NumPy keeps the comparisons out of any trace that is under way.
             on_host = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, self)
             enforce(None, on_host._domain_faults())
+
+    def __repr__(self) -> str:
+        return summary(self)
 
     def _domain_faults(self) -> list[Fault]:
         faults = []

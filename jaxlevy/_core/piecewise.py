@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .special import horner
+
+
+def read(values: Float[Array, " entries"], index: Int[Array, "..."]) -> Float[Array, "..."]:
+    """`values[index]`, for indices that are known to be valid."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Grid(NamedTuple):
@@ -59,8 +64,5 @@ class Piecewise(eqx.Module):
         # Clipping the integer keeps even a NaN inside the table.
         cell = jnp.clip(jnp.floor(position).astype(jnp.int32), grid.first - 1, grid.last)
         index = cell + (row * self.coefficients.shape[-1] + 1 - grid.first)
-        powers = [
-            power.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for power in jnp.asarray(self.coefficients, x.dtype)
-        ]
+        powers = [read(power.ravel(), index) for power in jnp.asarray(self.coefficients, x.dtype)]
         return horner(powers, position - cell.astype(x.dtype))

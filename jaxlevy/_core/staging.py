@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .arrays import is_key, is_traced
+
 
 def traced_identity(function: Callable[..., Any], *args: Any) -> Hashable:
     """What `function` computes today: its program and the constants that it reads.
@@ -19,13 +21,9 @@ def traced_identity(function: Callable[..., Any], *args: Any) -> Hashable:
     constants = tuple(
         hash(np.asarray(value).tobytes())
         for value in program.consts
-        if not isinstance(value, jax.core.Tracer) and eqx.is_array(value) and not _is_key(value)
+        if not is_traced(value) and eqx.is_array(value) and not is_key(value)
     )
     return str(program), constants
-
-
-def _is_key(value: Any) -> bool:
-    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def fingerprint(tree: Any) -> Hashable:

@@ -148,7 +148,7 @@ def _sample_jumps(
     x = branches.coordinate(eps)
     large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
     log_total = log_sum(large + safe_log(branches.weight))
-    message = "The rate of jumps above eps={:.7g} is {:.7g}. Choose an eps that makes it positive and finite."
+    message = "The rate of jumps above eps={:.7g} is {:.7g}. It must be positive and finite."
     faults.append(Fault(jnp.abs(log_total) > 1e20, message, (eps, jnp.exp(log_total))))
     log_rate = safe_log(branches.weight) - log_total
     share, skipped = expected_count(log_rate, large), expected_count(log_rate, small)

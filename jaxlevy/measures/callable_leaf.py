@@ -1,4 +1,4 @@
-"""A parameter that shares its name with a method: NIG's `delta`, and every measure's `delta(eps)`."""
+"""A parameter that shares its name with a method, as NIG's `delta` does with `delta(eps)`."""
 
 import operator
 from collections.abc import Callable

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.piecewise import Grid, Piecewise
+from .._core.piecewise import Grid, Piecewise, read
 from .._core.special import gauss_legendre
 from .branches import Branches, PerBranch, Points
 from .quadrature import ORDER
@@ -40,8 +40,10 @@ def masses(branches: Branches, log_rate: PerBranch) -> Masses:
     cells = widths * jnp.sum(weights * density, axis=-1)
     ends = jnp.log(lax.stop_gradient(density[..., :: ORDER - 1]))
     rise = (ends[..., 1] - ends[..., 0]) / float(nodes.max() - nodes.min())
-    sums = jnp.cumsum(jnp.pad(jnp.stack([cells, cells[:, ::-1]]), ((0, 0), (0, 0), (1, 0))), axis=2)
-    return Masses(log_rate, cells, sums[1, :, ::-1], sums[0], rise)
+    # A product with a triangle compiles faster than two cumulative sums.
+    under = np.triu(np.ones((cells.shape[1], cells.shape[1] + 1), cells.dtype), 1)
+    sums = jnp.matmul(cells, np.hstack([1 - under, under]), precision="highest")
+    return Masses(log_rate, cells, sums[:, : under.shape[1]], sums[:, under.shape[1] :], rise)
 
 
 def _solve(branches: Branches, mass: Masses, above: Points, below: Points) -> Points:
@@ -56,7 +58,8 @@ def _solve(branches: Branches, mass: Masses, above: Points, below: Points) -> Po
     cell = jnp.sum(passed, axis=-1, dtype=jnp.int32)
 
     def pick(values: Array, offset: int = 0) -> Array:
-        return jnp.take_along_axis(values, cell + offset, axis=1, mode="promise_in_bounds")
+        starts = jnp.arange(len(values), dtype=np.int32)[:, None] * values.shape[1]
+        return read(values.ravel(), starts + cell + offset)
 
     lower, upper = pick(branches.edges), pick(branches.edges, 1)
     origin = jnp.where(downward, upper, lower)

@@ -29,7 +29,7 @@ class Merton(AbstractMeasure):
         gap = lax.stop_gradient(jnp.maximum(-centre, 0)) / std
         scale = mode + std / (1 + gap)
         depths = np.append([0, 1 / 8, 1 / 2], TAIL_DEPTHS).astype(std.dtype)[None]
-        # Sizes at which the density has fallen from its peak by each depth, as offsets from `scale`.
+        # Where the density has fallen from its peak by each depth, as offsets from `scale`.
         beyond = 2 * depths / jnp.maximum(jnp.sqrt(gap**2 + 2 * depths) + gap, 1e-3)
         offsets = jnp.concatenate([beyond, jnp.broadcast_to(-np.sqrt(2 * depths), beyond.shape)], 1)
         offsets = (std * offsets + (mode - scale)) / scale

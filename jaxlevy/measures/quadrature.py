@@ -77,7 +77,7 @@ def weighted(branches: Branches, log_moment: PerBranch) -> PerBranch:
 
 @functools.cache
 def _end_derivatives() -> np.ndarray:
-    """From a polynomial's values at the nodes to its derivatives at -1 and 1: (end, order, node)."""
+    """From a polynomial's values at the nodes to its derivatives at -1 and 1: end, order, node."""
     legendre = np.polynomial.legendre
     basis = np.linalg.inv(legendre.legvander(legendre.leggauss(ORDER)[0], ORDER - 1))
     orders = [legendre.legval([-1, 1], legendre.legder(basis, order)) for order in range(ORDER)]
@@ -135,6 +135,7 @@ def jump_cumulant(
         by_parts = waves - jnp.sum(weights * mass * (1 + w), axis=-1)
         cells = jnp.where(fast[..., 0], by_parts, direct).sum(axis=1)
         cells += s * s / 2 * jnp.exp(core).astype(s.dtype)
-        return jnp.sum(jnp.where(branches.weight == 0, 0, cells) * branches.weight.astype(s.dtype))
+        cells = jnp.where((branches.weight == 0) & ~jnp.isfinite(cells), 0, cells)
+        return jnp.sum(cells * branches.weight.astype(s.dtype))
 
     return lax.map(jax.checkpoint(at), s.ravel(), batch_size=32).reshape(s.shape)

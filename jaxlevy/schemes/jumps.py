@@ -2,8 +2,8 @@
 
 When a parameter changes the number of jumps, a jump appears at full size, and a pathwise
 derivative cannot see that. So, only while the measure or the horizon is being differentiated, the
-smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, with the same mean and
-variance. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
+smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, with the same first
+three moments. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
 """
 
 from typing import Any
@@ -15,16 +15,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.derivatives import is_differentiated, refuse_derivative, scale_derivative
+from .._core.derivatives import add_derivative, is_differentiated, refuse_derivative
 from .._core.piecewise import Piecewise
-from .._core.special import gauss_legendre
+from .._core.special import gauss_legendre, horner
 from ..measures.branches import Branches, PerBranch
 from ..measures.quadrature import log_moments
 
 # The share of a branch's jumps that the ramp replaces, and the same for a branch that was empty.
 RAMP_SHARE, REVIVED_RAMP_SHARE = 0.1, 0.5
-# With this bulge, a ramp that replaces equal jumps has their third moment too.
-_BULGE = 1.9488
+# Moments of the profile `left * (1 + bulge * (1 - left))`, as polynomials in the bulge.
+_RAMP_FIRST = (1 / 2, 1 / 6)
+_RAMP_SECOND = (1 / 3, 1 / 6, 1 / 30)
+_RAMP_THIRD = (1 / 4, 3 / 20, 1 / 20, 1 / 140)
 # The share of the driver's variance that an empty family gets, so that its rate has a derivative.
 _REVIVED_VARIANCE = 2e-3
 _SECOND_ORDER = (
@@ -64,6 +66,16 @@ class LargeJumps(eqx.Module):
         return self.signed_scale[branch] * jnp.where(on_table, tabulated, ramp)
 
 
+def _bulge_for(ratio: PerBranch) -> PerBranch:
+    """The bulge at which the profile's third moment is `ratio` times its second."""
+    bulges = np.linspace(0, 2.1, 43)
+    ratios = horner(_RAMP_THIRD, bulges) / horner(_RAMP_SECOND, bulges)
+    return horner(
+        np.polynomial.polynomial.polyfit(ratios - 3 / 4, bulges, range(1, 8)).tolist(),
+        ratio - 3 / 4,
+    )
+
+
 def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
     used = (share > 0) & (jumps.count > 0)
     share = jnp.where(used, share, RAMP_SHARE)
@@ -74,12 +86,14 @@ def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Arra
     sizes = eqx.tree_at(lambda j: j.count, jumps, count)._tabulated(branch, ranks)
     height = jnp.where(used, sizes[:, -1], 0)
     ratio = jnp.where(used[:, None], sizes[:, :-1], 0) * (1 / jnp.maximum(height, 1e-18))[:, None]
-    first, second = (jnp.sum(weights[None] * ratio**k, axis=1) for k in (1, 2))
-    # Jumps that already shrink to 0 need no bulge, and are left almost as they were.
-    bulge = _BULGE * jnp.clip(lax.stop_gradient(3 * second - 1) / 2, 0, 1)
+    first, second, third = (jnp.sum(weights[None] * ratio**k, axis=1) for k in (1, 2, 3))
+    second = jnp.maximum(second, 1e-2)
+    bulge = _bulge_for(jnp.clip(third / second, 3 / 4, 1.01))
     replaced = jnp.where(used, share * count, 0)
-    length = replaced * jnp.maximum(second, 1e-2) / (1 / 3 + bulge / 6 + bulge**2 / 30)
-    added_mean = jumps.signed_scale * height * (length * (1 / 2 + bulge / 6) - replaced * first)
+    length = replaced * second / horner(_RAMP_SECOND, bulge)
+    added_mean = (
+        jumps.signed_scale * height * (length * horner(_RAMP_FIRST, bulge) - replaced * first)
+    )
     start = jumps.count - replaced
     ramped = LargeJumps(
         jumps.table, jumps.signed_scale, jumps.count, start, height, bulge, start + length
@@ -87,16 +101,23 @@ def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Arra
     return ramped, added_mean.sum()
 
 
+def _tie(outputs: Any, inputs: Any) -> Any:
+    """Make every output depend on every input: `vmap` must batch a function and its rule alike."""
+    zero = 0 * sum(lax.stop_gradient(leaf).ravel()[0] for leaf in jax.tree.leaves(inputs))
+    return jax.tree.map(lambda leaf: leaf + zero, outputs)
+
+
 @jax.custom_jvp
 def with_ramp(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
     """The jumps to draw, and the mean that the ramp adds. Undifferentiated, there is no ramp."""
-    return jumps, jnp.zeros((), share.dtype)
+    return _tie((jumps, 0.0), (jumps.table, jumps.count, jumps.signed_scale, share))
 
 
 @with_ramp.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     jumps, share = refuse_derivative(primals, _SECOND_ORDER)
-    return jax.jvp(lambda jumps: _ramped(jumps, share), (jumps,), (tangents[0],))
+    inputs = (jumps.table, jumps.count, jumps.signed_scale, share)
+    return jax.jvp(lambda jumps: _tie(_ramped(jumps, share), inputs), (jumps,), (tangents[0],))
 
 
 def revive(branches: Branches, volatility: Array, horizon: Array) -> tuple[Branches, Array]:
@@ -114,11 +135,16 @@ def revive(branches: Branches, volatility: Array, horizon: Array) -> tuple[Branc
     least *= _REVIVED_VARIANCE / len(set(branches.family))
     revived = is_differentiated(branches.weight) & (weight < least / 100)
     # The shape's parameters matter in proportion to the weight that the user gave.
-    real = jnp.where(revived, weight / least, 1)
+    excess = jnp.where(revived, weight / least - 1, 0)
+
+    def log_shape(x: Array) -> Array:
+        in_parameters = branches.log_shape(lax.stop_gradient(x))
+        return add_derivative(branches.log_shape(x), in_parameters, excess[:, None])
+
     changed = branches._replace(
         weight=branches.weight + jnp.where(revived, least - weight, 0),
-        scale=scale_derivative(branches.scale, real),
-        inner_index=scale_derivative(branches.inner_index, real),
-        log_shape=lambda x: scale_derivative(branches.log_shape(x), real[:, None]),
+        scale=add_derivative(branches.scale, branches.scale, excess),
+        inner_index=add_derivative(branches.inner_index, branches.inner_index, excess),
+        log_shape=log_shape,
     )
     return changed, revived

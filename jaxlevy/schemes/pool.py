@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.derivatives import linear_map
 from .base import Draw, Probes, Tile
 from .jumps import LargeJumps
-from .random import Words, threefry, uniform
+from .random import Words, stream, threefry, uniform
 
 T = TypeVar("T")
 
@@ -59,6 +59,11 @@ def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
     return _any(flags), False
 
 
+def _high_word(word: Array, factor: Array) -> Array:
+    """`word * factor >> 32` for a factor below 2**16. `lax.mulhi` can fail in `shard_map`."""
+    return ((word >> 16) * factor + (((word & 0xFFFF) * factor) >> 16)) >> 16
+
+
 def _next_probe(probes: Probes, step: Array, fraction: Array) -> Array:
     """The first probe at or after each jump in the same step, or one past the last probe."""
     count = len(probes.step)
@@ -87,7 +92,7 @@ def _fold(
     slots = jnp.arange(_ROUND, dtype=jnp.int32)[:, None, None]
 
     def visit_branch(branch: Array, state: Any) -> Any:
-        key = threefry(pool.key, branch + 1, blocks)
+        key = stream(pool.key, branch + 1, blocks)
         limit = padding(reach[branch] * (tile.length / tile.steps))
 
         def unfinished(state: Any) -> Array:
@@ -98,19 +103,15 @@ def _fold(
             slot, rank, total, count = state
             high, low = threefry(key, paths, slot + slots + 1)
 
-            def arrive(sum_: Array, words: Words) -> tuple[Array, tuple[Array, Array]]:
-                # One product gives the step in its high word, and a fresh uniform in its low word.
-                step = lax.mulhi(words[0], jnp.broadcast_to(spread[0], sum_.shape))
-                gap = -jnp.log(uniform((words[0] * spread[0], words[1]), dtype))
-                return sum_ + gap, (sum_, step.astype(jnp.int32))
+            # One product gives the step in its high word, and a fresh uniform in its low word.
+            # That is enough for a gap in float32, and leaves the second word uncomputed.
+            def arrive(total: Array, words: Any) -> tuple[Array, tuple[Array, Array]]:
+                step = _high_word(words[0], spread[0])
+                fine = words[1] if dtype == np.float64 else jnp.uint32(2**31)
+                gap = -jnp.log(uniform((words[0] * spread[0], fine), dtype))
+                return total + gap, (total, step.astype(jnp.int32))
 
-            # 24 bits are enough for a gap in float32, and leave the second word uncomputed.
-            fine = low if dtype == np.float64 else None
-            advance, (offsets, step) = lax.scan(
-                lambda sum_, w: arrive(sum_, (w[0], np.uint32(2**31) if w[1] is None else w[1])),
-                jnp.zeros_like(rank[0]),
-                (high, fine),
-            )
+            advance, (offsets, step) = lax.scan(arrive, jnp.zeros_like(rank[0]), (high, low))
             ranks = rank + offsets * stretch
             if pool.probes is None:
                 row = step + (blocks - blocks[:, :1]) * tile.length
@@ -153,14 +154,15 @@ def _add(cells: Float[Array, " cells"], jumps: LargeJumps, pool: _Pool) -> tuple
 
 @functools.partial(_add.defjvp, symbolic_zeros=True)
 def _(primals: Any, tangents: Any) -> Any:
-    # Reverse mode cannot pass a `while_loop`, so the tangent is a linear map with its own transpose.
+    # Reverse mode cannot pass a `while_loop`, so the tangent is a linear map with a transpose.
     _, jumps, pool = primals
     result = _add(*primals)
+
+    def instantiate(dot: Any) -> Array:
+        return jnp.zeros(dot.shape, dot.dtype) if type(dot) is SymbolicZero else dot  # pyright: ignore
+
     moving = not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1]))
-    cells_dot, jumps_dot = jax.tree.map(
-        lambda dot: jnp.zeros(dot.shape, dot.dtype) if isinstance(dot, SymbolicZero) else dot,
-        tuple(tangents[:2]),
-    )
+    cells_dot, jumps_dot = jax.tree.map(instantiate, tuple(tangents[:2]))
 
     def sizes(round_: _Round) -> Callable[[LargeJumps], Array]:
         return lambda jumps: jumps.size(round_.branch, round_.rank)

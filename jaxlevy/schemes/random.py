@@ -15,6 +15,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._core.arrays import is_key
 from .._core.special import horner
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -29,8 +30,8 @@ def _word(value: Any) -> UInt32[Array, "..."]:
 @jax.jit
 def threefry(key: Words, first: Any, second: Any) -> Words:
     """64 random bits for the counter `(first, second)`. They also serve as a further key."""
-    shape = jnp.broadcast_shapes(*map(jnp.shape, (*key, first, second)))
-    k0, k1, a, b = (jnp.broadcast_to(_word(v), shape) for v in (*key, first, second))
+    rank = max(map(jnp.ndim, (*key, first, second)))
+    k0, k1, a, b = (lax.broadcast_to_rank(_word(v), rank) for v in (*key, first, second))
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     a, b = lax.add(a, k0), lax.add(b, k1)
     for index in range(20):
@@ -46,7 +47,7 @@ def threefry(key: Words, first: Any, second: Any) -> Words:
 
 def key_words(key: PRNGKeyArray) -> Words:
     """Two words from a key of any implementation, new style or old."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if is_key(key):
         data = jax.random.key_data(key)
     elif getattr(key, "dtype", None) == np.uint32:
         data = jnp.asarray(key)
@@ -56,10 +57,25 @@ def key_words(key: PRNGKeyArray) -> Words:
         raise ValueError(
             f"key must be one key, got a batch of shape {data.shape[:-1]}. Use paths=, or jax.vmap."
         )
-    words = _word(np.uint32(0x4C657679)), _word(len(data))
-    for start in range(0, len(data), 2):
-        words = threefry(words, data[start], data[min(start + 1, len(data) - 1)])
+    words = data[0], data[-1]
+    for word in range(1, len(data) - 1):
+        words = threefry(words, data[word], word)
     return words
+
+
+def component_key(key: Words, component: Any) -> Words:
+    """A hashed key, unrelated to those that `jax.random.split` makes of the same one."""
+    wrapped = jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
+    fold = jnp.vectorize(
+        lambda data: jax.random.key_data(jax.random.fold_in(wrapped, data)), signature="()->(2)"
+    )
+    words = fold(component + np.uint32(0x4C657679))
+    return words[..., 0], words[..., 1]
+
+
+def stream(key: Words, first: Any, second: Any) -> Words:
+    """Another key from a hashed one. Threefry's outputs are independent for any distinct keys."""
+    return key[0] ^ _word(first), key[1] ^ _word(second)
 
 
 def _bits(word: Array, count: int, dtype: Any) -> Array:
@@ -73,9 +89,11 @@ def uniform(words: Words, dtype: Any) -> Float[Array, "..."]:
     return (_bits(words[0], 31, dtype) + fine) * 2.0**-31
 
 
-def coin(words: Words) -> Array:
-    """A fair coin that is independent of `uniform(words)`."""
-    return (words[0] & 1) == 1
+def signed_uniform(words: Words, dtype: Any) -> Float[Array, "..."]:
+    """`uniform` with a random sign: a two-sided tail probability, and its side."""
+    magnitude = uniform(words, dtype)
+    # The generator and what follows it are each too long a chain to overlap with the other.
+    return lax.optimization_barrier(jnp.where((words[0] & 1) == 1, magnitude, -magnitude))
 
 
 # With u uniform, sqrt(-log(u / 2)) lies within this centre and radius.
@@ -84,7 +102,7 @@ _CENTRE, _RADIUS = 3.75, 2.92
 
 @functools.cache
 def _normal_polynomial(degree: int) -> list[float]:
-    def magnitude(t: np.ndarray) -> np.ndarray:
+    def magnitude(t: Any) -> Any:
         return -scipy.special.ndtri_exp(-((_CENTRE + _RADIUS * t) ** 2))
 
     chebyshev = np.polynomial.chebyshev
@@ -93,6 +111,9 @@ def _normal_polynomial(degree: int) -> list[float]:
 
 def normal(words: Words, dtype: Any) -> Float[Array, "..."]:
     """A standard normal, by inversion. Its tails reach 9 standard deviations in float32 too."""
-    t = jnp.sqrt(-jnp.log(uniform(words, dtype) / 2)) * (1 / _RADIUS) - _CENTRE / _RADIUS
-    magnitude = horner(_normal_polynomial(16 if dtype == np.float32 else 32), t)
-    return jnp.where(coin(words), magnitude, -magnitude)
+    u = signed_uniform(words, dtype)
+    t = jnp.sqrt(-jnp.log(jnp.abs(u) / 2)) * (1 / _RADIUS) - _CENTRE / _RADIUS
+    powers = _normal_polynomial(17 if dtype == np.float32 else 33)
+    # Even and odd powers make two short chains.
+    magnitude = horner(powers[::2], t * t) + t * horner(powers[1::2], t * t)
+    return jnp.where(u > 0, magnitude, -magnitude)

@@ -1,5 +1,6 @@
 """Fournier's scheme, and the baseline that drops the small jumps."""
 
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import as_count, as_scalar, is_traced
+from .._core.arrays import Real, as_count, as_scalar, is_traced
 from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.special import safe_log, safe_sqrt
@@ -18,7 +19,7 @@ from .base import AbstractNoise, AbstractScheme, Draw, Probes, Tile, jumpless
 from .cutoff import default_budget
 from .jumps import RAMP_SHARE, REVIVED_RAMP_SHARE, LargeJumps, revive, with_ramp
 from .pool import add_jumps, jumps_before
-from .random import Words, normal, threefry
+from .random import Words, normal, stream, threefry
 
 # Past this, float32 cannot tell one rank from the next.
 MOST_JUMPS_IN_A_BLOCK = 1e7
@@ -33,7 +34,7 @@ class JumpDiffusion(AbstractNoise):
     counted: bool = eqx.field(static=True, default=False)
 
     def gaussians(self, key: Words, paths: Array, steps: Array) -> Float[Array, "steps paths"]:
-        return normal(threefry(key, paths[None], ~steps[:, None]), self.mean.dtype)
+        return normal(threefry(key, paths[None], steps[:, None]), self.mean.dtype)
 
     def draw(self, key: Words, tile: Tile) -> Draw:
         smooth = self.mean + self.deviation * self.gaussians(key, tile.paths, tile.step_indices)
@@ -43,7 +44,7 @@ class JumpDiffusion(AbstractNoise):
 
     def draw_partial(self, key: Words, tile: Tile, probes: Probes) -> Float[Array, "probes paths"]:
         ends = self.gaussians(key, tile.paths, probes.step)
-        fresh = self.gaussians(threefry(key, 0, 0), tile.paths, probes.index)
+        fresh = self.gaussians(stream(key, 0, 1), tile.paths, probes.index)
         arrived = jnp.zeros_like(ends)
         if self.jumps is not None:
             arrived = jumps_before(self.jumps, key, tile, probes)
@@ -105,16 +106,17 @@ def split(process: LevyProcess, horizon: Array, steps: int, cutoff: Array | None
     return Split(jumps, x, compensator, variance.sum(), asked_for.sum())
 
 
+def _as_padding(max_jumps: Any) -> int | None:
+    return None if max_jumps is None else as_count(max_jumps, "max_jumps", minimum=0)
+
+
 class AbstractCutoffScheme(AbstractScheme):
     cutoff: Float[Array, ""] | None
     max_jumps: int | None = eqx.field(static=True)
-    _keeps_variance: eqx.AbstractClassVar[bool]
 
-    def __init__(self, cutoff: Any = None, max_jumps: int | None = None):
-        if cutoff is None and not self._keeps_variance:
-            raise TypeError(f"{type(self).__name__} needs a cutoff, got None.")
-        self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
-        self.max_jumps = None if max_jumps is None else as_count(max_jumps, "max_jumps", 0)
+    @abc.abstractmethod
+    def _gaussian_variance(self, small_variance: Array) -> Array:
+        """What stands in for the small jumps."""
 
     def _domain_faults(self) -> list[Fault]:
         if self.cutoff is None:
@@ -144,8 +146,7 @@ class AbstractCutoffScheme(AbstractScheme):
         if process.measure is None:
             return JumpDiffusion(mean / steps, safe_sqrt(variance / steps), None), faults
         parts = split(process, horizon, steps, self.cutoff)
-        if self._keeps_variance:
-            variance += parts.small_variance
+        variance += self._gaussian_variance(parts.small_variance)
         absurd = parts.expected_jumps * (self._block_length(steps) / steps) > MOST_JUMPS_IN_A_BLOCK
         message = (
             "This cutoff needs about {:.3g} large jumps on each path, too many to draw. Raise the "
@@ -169,7 +170,12 @@ class GaussianSmallJumps(AbstractCutoffScheme):
             measure or the horizon is traced.
     """
 
-    _keeps_variance = True
+    def __init__(self, cutoff: Real | None = None, max_jumps: int | None = None):
+        self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
+        self.max_jumps = _as_padding(max_jumps)
+
+    def _gaussian_variance(self, small_variance: Array) -> Array:
+        return small_variance
 
 
 class DropSmallJumps(AbstractCutoffScheme):
@@ -180,4 +186,8 @@ class DropSmallJumps(AbstractCutoffScheme):
     `cutoff` is required.
     """
 
-    _keeps_variance = False
+    def __init__(self, cutoff: Real, max_jumps: int | None = None):
+        self.cutoff, self.max_jumps = as_scalar(cutoff, "cutoff"), _as_padding(max_jumps)
+
+    def _gaussian_variance(self, small_variance: Array) -> Array:
+        return jnp.zeros_like(small_variance)

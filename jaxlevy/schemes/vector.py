@@ -16,7 +16,7 @@ from .._core.parameters import parameter_faults
 from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess
 from .base import AbstractNoise, AbstractScheme, Draw, Probes, Tile
-from .random import Words, threefry
+from .random import Words, component_key
 
 
 class DriverNoise(eqx.Module):
@@ -93,7 +93,7 @@ def prepare(
             noise, found = eqx.filter_vmap(prepare_one)(stacked)
             found = [_align(fault) for fault in found]
         groups.append(noise)
-        keys.append(threefry(key, 0, np.array(group if len(group) > 1 else group[0], np.uint32)))
+        keys.append(component_key(key, np.array(group, np.uint32).squeeze()))
         faults += found
     return DriverNoise(driver, tuple(groups), tuple(keys), members), faults
 

@@ -84,7 +84,7 @@ class SavedTimes(eqx.Module):
 
 
 def saved_times(save_at: Any, t0: Any, t1: Any, layout: Layout, dtype: Any) -> SavedTimes:
-    parsed = _precise(save_at, "save_at", as_float), _precise(t0, "t0"), _precise(t1, "t1")
+    parsed: Any = _precise(save_at, "save_at", as_float), _precise(t0, "t0"), _precise(t1, "t1")
     (ts, t0, t1), units = zip(*parsed, strict=True)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(

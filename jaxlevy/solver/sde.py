@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.parameters import Checked
 from ..process import AbstractDriver, as_driver
 
 Coefficient = Callable[[Float[Array, ""], Float[Array, "..."]], Any]
 
 
-class SDE(eqx.Module):
+class SDE(Checked):
     """`dX = drift(t, X) dt + sigma(t, X-) dZ`: (2) in the paper.
 
     Args:

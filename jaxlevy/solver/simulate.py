@@ -167,8 +167,8 @@ def _path_checks(
     for values in jax.tree.leaves(states):
         infinite |= ~jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
     too_many = (
-        f"The padding overflowed on {{:.0f}} of {len(infinite)} paths: max_jumps={padding}, and a "
-        "path has {:.0f} large jumps. Raise max_jumps, or pass throw=False to simulate and read "
+        f"The padding overflowed on {{:.0f}} of {len(infinite)} paths, which have more large jumps "
+        f"than max_jumps={padding}. Raise max_jumps, or pass throw=False to simulate and read "
         "Solution.ok."
     )
     not_finite = (
@@ -176,10 +176,11 @@ def _path_checks(
         "drift for NaN or fast growth, take more steps, or pass throw=False to simulate and read "
         "Solution.ok."
     )
-    return ~(overflowed | infinite), [
-        Fault(overflowed.any(), too_many, (overflowed.sum(), paths.jumps.max())),
-        Fault(infinite.any(), not_finite, (infinite.sum(),)),
-    ]
+    counts = jnp.stack([overflowed, infinite]).astype(np.float32) @ jnp.ones(
+        len(infinite), np.float32
+    )
+    faults = zip(counts, (too_many, not_finite), strict=True)
+    return ~(overflowed | infinite), [Fault(count > 0, text, (count,)) for count, text in faults]
 
 
 def _start_faults(sde: SDE, x0: Array) -> list[Fault]:
@@ -246,7 +247,8 @@ def _euler(
 
     def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         t, dt, dz = inputs
-        return (sde._step(t, x, dt, dz),) * 2
+        x = sde._step(t, x, dt, dz)
+        return x, x
 
     final, xs = lax.scan(step, x0, (ts[:-1], jnp.diff(ts), increments))
     unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."

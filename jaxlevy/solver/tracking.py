@@ -103,7 +103,7 @@ def _(primals: Any, tangents: Any) -> Any:
     def refuse_unless_zero(dot: Array) -> Array:
         return enforce(dot, [Fault(dot != 0, message)])
 
-    return primals[0], linear_map(refuse_unless_zero, refuse_unless_zero, sum(tangents))
+    return primals[0], linear_map(refuse_unless_zero, refuse_unless_zero, tangents[0] + tangents[1])
 
 
 class FirstPassage(AbstractTracker):

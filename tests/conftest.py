@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Run the test in each precision."""
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def reference_file():
+    """Find a file of outside reference values, or skip the test."""
+
+    def find(name):
+        default = Path(__file__).parents[2] / "shared" / "data"
+        path = Path(os.environ.get("JAXLEVY_REFERENCE_DATA", default)) / name
+        if not path.exists():
+            pytest.skip(f"{name} is absent; set JAXLEVY_REFERENCE_DATA to its folder")
+        return path
+
+    return find
