@@ -1,0 +1,1 @@
+"""Fitting models: the Optax loop, constraints, losses and the likelihood."""
