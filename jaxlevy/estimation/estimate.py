@@ -1,0 +1,64 @@
+"""A Monte Carlo estimate with its error."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core.arrays import as_float, is_traced
+from .._core.special import safe_sqrt
+
+
+def _with_error(value: float, stderr: float) -> str:
+    """`value ± stderr`, both rounded at the second digit of `stderr`."""
+    if not (math.isfinite(value) and 0 < stderr < math.inf):
+        return f"{value:.7g} ± {stderr:.2g}"
+    digits = math.floor(math.log10(max(abs(value), stderr))) - math.floor(math.log10(stderr)) + 2
+    return f"{value:#.{min(digits, 16)}g} ± {stderr:#.2g}".replace(". ", " ").rstrip(".")
+
+
+class Estimate(eqx.Module):
+    """A Monte Carlo estimate. It passes through `jit`, `vmap` and `grad`.
+
+    Attributes:
+        value: The estimate: a scalar, or an array of several.
+        stderr: Its standard error, of the same shape. This is sampling error alone.
+        bias: The estimated size of the scheme's bias, or None where it was not estimated.
+        levels: The table of levels of a multilevel estimate, or None.
+        plan: The levels and sample sizes that `expectation` chose, or None.
+    """
+
+    value: Float[Array, "*shape"]
+    stderr: Float[Array, "*shape"]
+    bias: Float[Array, "*shape"] | None = None
+    levels: Any = None
+    plan: Any = None
+
+    def __repr__(self) -> str:
+        numbers = (self.value, self.stderr, self.bias)
+        is_number = (isinstance(x, float | int) or eqx.is_array(x) for x in numbers[:2])
+        if is_traced(self) or not all(is_number):
+            return eqx.tree_pformat(self)
+        value, stderr = np.broadcast_arrays(np.asarray(self.value), np.asarray(self.stderr))
+        formatter: Any = {"int": lambda i: _with_error(float(value.flat[i]), float(stderr.flat[i]))}
+        index = np.arange(value.size).reshape(value.shape)
+        text = np.array2string(
+            index, separator=", ", formatter=formatter, threshold=24, prefix="Estimate("
+        )
+        if self.bias is not None:
+            text += f", bias about {np.max(np.abs(np.asarray(self.bias))):.2g}"
+        has_table = self.levels is not None and value.ndim == 0
+        return f"Estimate({text})" + (f"\n{self.levels!r}" if has_table else "")
+
+
+def from_samples(samples: Float[ArrayLike, "paths *shape"]) -> Estimate:
+    """The mean of independent samples along the first axis, with its standard error."""
+    samples = as_float(samples, "samples")
+    count = samples.shape[0] if samples.ndim else 1
+    if count < 2:
+        raise ValueError(f"A standard error needs at least 2 paths, got {count}. Use more paths.")
+    mean = samples.mean(axis=0)
+    return Estimate(mean, safe_sqrt(jnp.square(samples - mean).mean(axis=0) / (count - 1)))
