@@ -1,0 +1,152 @@
+"""Coordinates in which every parameter is free, and a step of 0.1 changes it by about 10%."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .selection import Leaf
+
+# A parameter can move by a factor of exp(40), which float32 holds with room to spare.
+_REACH = 40.0
+# An unbounded parameter moves in equal steps up to this many times its scale, then in ratios.
+_LINEAR_RANGE = 2.0
+# A vector this short may be a list of unrelated parameters.
+_SHORT = 8
+
+
+class Coordinates:
+    """A smooth map from free coordinates, all 0 at the start, to models inside their domains.
+
+    Coordinates and scales are lists with one array for each leaf in `trained`.
+    """
+
+    def __init__(self, model: Any, leaves: list[Leaf]):
+        self.structure, self.leaves = jax.tree.structure(model), leaves
+        self.trained = [leaf for leaf in leaves if leaf.trained]
+        self.starts = {leaf: np.asarray(jnp.asarray(leaf.value)) for leaf in self.trained}
+        self.limits = {leaf: _limits(leaf, self.starts[leaf]) for leaf in self.trained}
+
+    def origin(self) -> list[Array]:
+        return [jnp.asarray(np.zeros_like(start)) for start in self.starts.values()]
+
+    def unscaled(self) -> list[int]:
+        """The unbounded leaves that start at 0, so that the start says nothing of their size."""
+        return [
+            index
+            for index, (leaf, start) in enumerate(self.starts.items())
+            if np.isinf(self.limits[leaf]).all() and not _is_coupled(leaf)
+            if not _size(leaf, start).any()
+        ]
+
+    def scales(self) -> list[Array]:
+        sizes = [(_size(leaf, start), start.dtype) for leaf, start in self.starts.items()]
+        return [jnp.asarray(np.where(size > 0, size, 1).astype(dtype)) for size, dtype in sizes]
+
+    def as_tree(self, arrays: list[Array]) -> Any:
+        """The arrays in the model's shape, with `None` for what is not trained."""
+        found = dict(zip(self.trained, arrays, strict=True))
+        return jax.tree.unflatten(self.structure, [found.get(leaf) for leaf in self.leaves])
+
+    def with_values(self, values: list[Array]) -> Any:
+        """The model. Its other leaves are the user's own objects, so they carry no tangent."""
+        found = dict(zip(self.trained, values, strict=True))
+        return jax.tree.unflatten(self.structure, [found.get(x, x.value) for x in self.leaves])
+
+    def values(self, position: list[Array], scales: list[Array]) -> list[Array]:
+        """The trained leaves in natural units."""
+        values: dict[Leaf, Array] = {}
+        for leaf, free, scale in zip(self.trained, position, scales, strict=True):
+            start, (low, high) = self.starts[leaf], self.limits[leaf]
+            if leaf.network:
+                values[leaf] = start + scale * free
+                continue
+            free = _clip(free, -_REACH, _REACH)
+            before = now = low, high
+            if leaf.domain and _is_coupled(leaf):
+                before = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
+                now = leaf.domain.bounds(leaf.owner(lambda x: values.get(x, x.value)))
+            value = _move(start, free, scale, before, now).astype(start.dtype)
+            held = (start == before[0]) | (start == before[1])
+            values[leaf] = jnp.where(held, start, value) if held.any() else value
+        return list(values.values())
+
+
+def free_distance(distance: float) -> float:
+    """The coordinate that takes an unbounded parameter of scale 1 from 0 to `distance`."""
+    return _LINEAR_RANGE * np.arcsinh(distance / _LINEAR_RANGE)
+
+
+def _move(start: np.ndarray, free: Array, scale: Array, before: Any, now: Any) -> Array:
+    """Where `free` takes `start`, when its bounds have moved from `before` to `now`."""
+    below, above = (np.asarray(gap, start.dtype) for gap in (start - before[0], before[1] - start))
+    low, high = (jnp.asarray(bound, start.dtype) for bound in now)
+    has_low, has_high = np.isfinite(below).all(), np.isfinite(above).all()
+    if has_low and has_high:
+        # The odds of the position in the interval grow by exp(free).
+        up, down = below * jnp.exp(free / 2), above * jnp.exp(-free / 2)
+        value = low * (down / (up + down)) + high * (up / (up + down))
+    elif has_low:
+        value = low + below * jnp.exp(free)
+    elif has_high:
+        value = high - above * jnp.exp(-free)
+    else:
+        knee = _LINEAR_RANGE * scale
+        angle = free / _LINEAR_RANGE
+        return start * jnp.cosh(angle) + jnp.hypot(knee, start) * jnp.sinh(angle)
+    # Rounding must not put the value on a bound.
+    info = jnp.finfo(start.dtype)
+    low = low + (4 * info.eps * jnp.abs(low) + 4 * info.tiny) if has_low else low
+    high = high - (4 * info.eps * jnp.abs(high) + 4 * info.tiny) if has_high else high
+    return _clip(value, low, high)
+
+
+def _clip(x: Float[Array, "..."], low: Any, high: Any) -> Float[Array, "..."]:
+    """Clip the value but not its derivative, so that a parameter can come back."""
+    return lax.stop_gradient(jnp.clip(x, low, high)) + (x - lax.stop_gradient(x))
+
+
+def _size(leaf: Leaf, start: np.ndarray) -> np.ndarray:
+    """The scale of an unbounded leaf, or 0 if its start gives none."""
+    group = [np.ravel(weight.value) for weight in leaf.network] or [start.ravel()]
+    entries = np.concatenate(group).astype(float)
+    shared = np.sqrt(np.sum(entries**2) / max(entries.size, 1))
+    is_table = leaf.declared and leaf.declared["ndim"]
+    if leaf.network or is_table or start.ndim > 1 or start.size > _SHORT:
+        return np.asarray(shared)
+    return np.where(start == 0, shared, np.abs(start))
+
+
+def _is_coupled(leaf: Leaf) -> bool:
+    return leaf.domain is not None and (callable(leaf.domain.low) or callable(leaf.domain.high))
+
+
+def _limits(leaf: Leaf, start: np.ndarray) -> tuple[Any, Any]:
+    """The leaf's bounds, narrowed so that untrained parameters that depend on it stay valid.
+
+    With NIG's `beta` held, `alpha` must stay above `abs(beta)`.
+    """
+    if leaf.domain is None:
+        return -np.inf, np.inf
+    bounds = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
+    held = [x for x in leaf.siblings.values() if _is_coupled(x) and not x.trained]
+
+    def allowed(value: np.ndarray) -> Any:
+        module = leaf.owner(lambda x: value if x is leaf else np.asarray(x.value, float))
+        excluded = [x.domain.excludes(np.asarray(x.value), module) for x in held if x.domain]
+        return ~np.any(excluded, axis=0)
+
+    def narrow(bound: Any) -> Any:
+        inside = start.astype(float)
+        outside = np.clip(bound, -1e30, 1e30) + np.zeros_like(inside)
+        if np.all(allowed(outside)):
+            return bound
+        for _ in range(256):
+            middle = (inside + outside) / 2
+            inside, outside = np.where(allowed(middle), (middle, outside), (inside, middle))
+        return outside.astype(start.dtype)
+
+    return narrow(bounds[0]), narrow(bounds[1])

@@ -1,0 +1,63 @@
+"""What a calibration returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import is_traced
+
+_MOST_ROWS = 12
+
+
+class Fit(eqx.Module):
+    """A fitted model and its history. Pass it to `calibrate` as the model to continue.
+
+    Attributes:
+        model: The fitted model, in natural units and of the type that went in.
+        losses: The loss at the start of each completed step, earlier runs included.
+        stopped: `None` if all steps ran. Otherwise why, and at which step, the fit stopped.
+            Steps count from 0, so that step is `len(losses)`.
+    """
+
+    model: Any
+    losses: Float[Array, " steps"]
+    stopped: str | None = eqx.field(static=True, default=None)
+    _checkpoint: Any = None
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.losses) or is_traced(self):
+            return eqx.tree_pformat(self)
+        losses = np.asarray(self.losses)
+        head = f"Fit: {len(losses):,} step{'s' * (len(losses) != 1)}"
+        if len(losses):
+            head += f", loss {losses[0]:.6g} -> {losses[-1]:.6g}"
+        rows = self._rows()
+        width = max((len(name) for name, _ in rows[:_MOST_ROWS]), default=0)
+        lines = [f"  {name:<{width}}  {text}" for name, text in rows[:_MOST_ROWS]]
+        if len(rows) > _MOST_ROWS:
+            lines.append(f"  and {len(rows) - _MOST_ROWS} more")
+        return "\n".join([head, *lines, *([self.stopped] if self.stopped else [])])
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """The name and the value of each fitted leaf."""
+        if self._checkpoint is None:
+            return []
+        coordinates = self._checkpoint.coordinates
+        values = jax.tree.leaves(self._checkpoint.model)
+        return [
+            (leaf.name, _show(value, leaf.value))
+            for leaf, value in zip(coordinates.leaves, values, strict=True)
+            if leaf.trained
+        ]
+
+
+def _show(value: Any, start: Any) -> str:
+    value = np.asarray(value)
+    if value.ndim == 0:
+        return f"{value:<11.5g} (from {float(start):.5g})"
+    if value.ndim == 1 and value.size <= 6:
+        return "[" + ", ".join(f"{entry:.4g}" for entry in value) + "]"
+    return f"shape {value.shape}, between {value.min():.4g} and {value.max():.4g}"
