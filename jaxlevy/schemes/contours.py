@@ -1,0 +1,147 @@
+"""Paths in the complex plane for the inversion integrals, a few for any number of points.
+
+A path leaves the real axis at the saddle point, where the integrand is about as large as the
+integral, so far tails keep their relative accuracy. It is a vertical line if its nodes can then
+reach the highest frequency. If not, it is a hyperbola with ever wider steps, which bends to the
+side where `exp(-s x)` decays. By Cauchy's theorem the choice changes no value and no derivative.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Int
+
+from ..measures.base import AbstractMeasure
+from ..measures.meixner import Meixner
+from ..measures.merton import Merton
+from ..measures.nig import NIG
+from ..measures.stable import Stable
+from ..measures.tempered import AbstractTempered
+from .spectrum import RUNGS, Spectrum, negligible_depth, terms_of
+
+CONTOURS = 16
+# Halfway to the angle past which a Gaussian's transform grows.
+_SLOPE = float(np.tan(np.pi / 8))
+# Families whose `_cumulant` continues past the strip, and stays tame within that angle.
+_CONTINUED = (AbstractTempered, NIG, Meixner, Stable, Merton)
+
+
+class Contours(NamedTuple):
+    """The nodes `tilt + offsets` in the upper half-plane, and the contour that each point uses."""
+
+    tilt: Float[Array, " contours"]
+    offsets: Complex[Array, "contours nodes"]
+    weights: Complex[Array, "contours nodes"]
+    chosen: Int[Array, " points"]
+
+
+def _can_bend(measure: AbstractMeasure) -> bool:
+    return all(isinstance(part, _CONTINUED) for part in terms_of(measure))
+
+
+def default_nodes(measure: AbstractMeasure, dtype: Any) -> int:
+    wide = any(isinstance(part, Stable | Merton) for part in terms_of(measure))
+    nodes = (320 if wide else 160) if _can_bend(measure) else 512
+    return nodes if dtype == np.float32 else 2 * nodes
+
+
+def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array, Array, Array]:
+    """The tilt, cumulant and barrier at which each point's integrand is smallest."""
+    ladder = jnp.stack([spectrum.tilts, spectrum.cumulants, spectrum.barriers]).reshape(3, -1)
+    rises = jnp.diff(ladder)
+
+    def halve(rung: Array, stride: Array) -> tuple[Array, None]:
+        tilt, cumulant, barrier = rises[:, rung + stride - 1]
+        return jnp.where(t * cumulant - tilt * x + barrier < 0, rung + stride, rung), None
+
+    strides = RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32)
+    tilt, cumulant, barrier = ladder[:, lax.scan(halve, side.astype(np.int32) * RUNGS, strides)[0]]
+    return tilt, cumulant, barrier
+
+
+def _cluster(points: Float[Array, "features points"]) -> tuple[Array, Array]:
+    """Give the worst-served point a contour, again and again. Returns leaders and followers."""
+    tilt, cumulant, barrier, t, x, log_size, kind = points
+    own = t * cumulant - tilt * x + barrier
+
+    def lead(state: tuple[Array, Array], index: Array) -> tuple[Any, Array]:
+        least, chosen = state
+        leader = points[:, jnp.argmax(least)]
+        loss = jnp.abs(t * leader[1] - leader[0] * x + leader[2] - own)
+        loss += (jnp.abs(log_size - leader[5]) + jnp.abs(jnp.log(t / leader[3]))) / 4
+        loss += jnp.where(kind == leader[6], 0, 1e6)
+        return (jnp.fmin(loss, least), jnp.where(loss < least, index, chosen)), leader
+
+    start = (jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, np.int32))
+    (_, chosen), leaders = lax.scan(lead, start, np.arange(CONTOURS, dtype=np.int32))
+    return leaders.T, chosen
+
+
+def _extent(spectrum: Spectrum, tilt: Array, cumulant: Array, t: Array, x: Array) -> Array:
+    """How far from `x` the tilted law still matters, by Chernoff's bound."""
+    tilt, cumulant, t, x = (value[:, None, None] for value in (tilt, cumulant, t, x))
+    depth, away = negligible_depth(x.dtype), spectrum.tilts[None] - tilt
+    needed = (depth + jnp.maximum(t * (spectrum.cumulants[None] - cumulant) - away * x, 0)) / away
+    # The pole at 0 ends the search on that side.
+    usable = spectrum.tilts[None] * tilt > 0
+    up, down = (jnp.where(usable & (v > 0), v, jnp.inf).min(axis=(1, 2)) for v in (needed, -needed))
+    last_rung = jnp.isinf(up) | jnp.isinf(down)
+    return jnp.where(last_rung, depth / jnp.abs(tilt[:, 0, 0]), jnp.maximum(up, down))
+
+
+def plan_contours(
+    measure: AbstractMeasure, spectrum: Spectrum, t: Array, x: Float[Array, " points"], nodes: int
+) -> Contours:
+    """Contours for the law at the times `t`, one or one a point, near the points `x`."""
+    measure, t, x = lax.stop_gradient((measure, t, x))
+    dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
+    upper, rightward = x > spectrum.centre, x > spectrum.cusp
+    log_size = jnp.log(jnp.abs(x - spectrum.centre) + spectrum.width)
+    kind = (upper + 2 * rightward).astype(dtype)
+    saddles = _saddles(spectrum, t, x, upper)
+    leaders, chosen = _cluster(jnp.stack([*saddles, t, x, log_size, kind]))
+    tilt, cumulant, _, lead_t, lead_x, lead_size, kind = leaders
+    speed, direction = lead_x / lead_t, jnp.where(kind > 1, 1, -1).astype(dtype)
+
+    # Tilting away from the jumps narrows a law.
+    narrowing = jnp.abs(tilt[chosen]) * spectrum.width
+    reach = spectrum.reach * (1 + narrowing * (1 if _can_bend(measure) else 1 / 8))
+    needs = jnp.stack([t, jnp.abs(x - speed[chosen] * t), reach])
+    follows = chosen[None] == np.arange(CONTOURS, dtype=np.int32)[:, None]
+    longest, stray, reach = jnp.where(follows[None], needs[:, None], 0).max(axis=-1)
+    longest, reach = jnp.maximum(longest, lead_t), jnp.where(reach > 0, reach, needs[2, 0])
+
+    # Every second node alone must do, since that is how the error is estimated.
+    step = np.pi / (_extent(spectrum, tilt, cumulant, longest, speed * longest) + stray)
+    # A heavy tail allows no tilt, and its singularity at 0 needs nodes very close by.
+    closeness = 4 + 0.6 * negligible_depth(dtype) / jnp.minimum(spectrum.tail_index, 1)
+    step = jnp.where(tilt == 0, jnp.exp(-closeness - lead_size), step)
+    even = reach / nodes
+    between = jnp.sqrt(step) * jnp.sqrt(even)
+    index = np.arange(nodes, dtype=dtype)[None]
+    if _can_bend(measure):
+        step = jnp.minimum(step, between)
+        # The last node lies at `sinh(turn) / turn` times the distance of even steps.
+        turn, ratio = jnp.full_like(step, 2), jnp.minimum(even / step, 1e30)
+        for _ in range(3):
+            turn = jnp.log(2 * ratio * turn + 1)
+        growth = jnp.minimum(turn / nodes, 0.11 if dtype == np.float32 else 0.06)
+        growth, slope = jnp.where(ratio > 1, growth, 1e-9), jnp.where(ratio > 1, _SLOPE, 0)
+        for part in terms_of(measure):
+            if isinstance(part, Merton):
+                # Its transform grows along a path that curves faster than this.
+                pull = jnp.maximum(direction * (tilt + part.mean / part.std**2), 0)
+                slope = jnp.minimum(slope, 0.7 * step / (growth * pull))
+        bend, radius = (direction * slope).astype(dtype)[:, None], (step / growth)[:, None]
+        rise = jnp.expm1(growth[:, None] * index)
+        fall = rise / (1 + rise)
+        sinh, cosh_less_one = (rise + fall) / 2, rise * fall / 2
+        offsets = lax.complex(radius * bend * cosh_less_one, radius * sinh)
+        weights = lax.complex(step[:, None] * bend * sinh, step[:, None] * (1 + cosh_less_one))
+    else:
+        weights = jnp.broadcast_to(1j * jnp.maximum(even, between)[:, None], (CONTOURS, nodes))
+        offsets = weights * index.astype(weights.dtype)
+    trapezoid = (np.where(index == 0, 0.5, 1) / np.pi).astype(weights.dtype)
+    return Contours(tilt, offsets, weights * trapezoid, chosen)

@@ -1,0 +1,99 @@
+"""What the exponent on its two axes says about the law of a step: its scales and its tails.
+
+Nothing here has a derivative. It only decides where the inversion integrals are sampled.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..measures.atoms import Atoms
+from ..measures.base import AbstractMeasure, Sum
+from ..measures.merton import Merton
+from ..process import LevyProcess
+
+RUNGS = 512
+
+
+def terms_of(measure: AbstractMeasure) -> tuple[AbstractMeasure, ...]:
+    return measure.parts if isinstance(measure, Sum) else (measure,)
+
+
+def negligible_depth(dtype: Any) -> float:
+    """A term that is smaller than another by `exp` of this is lost in its rounding."""
+    return 18.0 if dtype == np.float32 else 32.0
+
+
+class Spectrum(NamedTuple):
+    """The law of a process less its drift, for each of some times."""
+
+    # Where the bulk lies, and its size. Unlike moments, these ignore rare jumps.
+    centre: Float[Array, " times"]
+    width: Float[Array, " times"]
+    # The frequency past which the characteristic function is negligible, and the place where
+    # the finest detail lies.
+    reach: Float[Array, " times"]
+    cusp: Float[Array, " times"]
+    atom: Float[Array, " times"]
+    # Real arguments `s` that lead away from 0 on each side, with the cumulant at them, and a
+    # penalty for coming close to 0 or to the end of the strip. All are 0 for a heavy tail.
+    tilts: Float[Array, "2 rungs"]
+    cumulants: Float[Array, "2 rungs"]
+    barriers: Float[Array, "2 rungs"]
+    # The index of the heaviest power-law tail, or infinity.
+    tail_index: Float[Array, ""]
+
+
+def _recurrence(part: AbstractMeasure, u: Array) -> Array | float:
+    """The part of a term's decay that a higher frequency can undo, as on a lattice."""
+    if not isinstance(part, Atoms | Merton):
+        return 0.0
+    lasting = -part.rate * jnp.expm1(-((u * part.std) ** 2) / 2) if isinstance(part, Merton) else 0
+    return -part._cumulant(1j * u).real - lasting
+
+
+def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Array, Array, Array]:
+    """Tilts in geometric steps, away from 0 at first and then towards the end of the strip."""
+    assert process.measure is not None
+    dtype = longest.dtype
+    edge = jnp.abs(jnp.array(process._strip(), dtype))[:, None]
+    heavy = edge == 0
+    edge = jnp.where(heavy, 1 / shortest, edge)
+    low = jnp.log(jnp.minimum(1 / longest, edge)) - 5
+    high = jnp.where(jnp.isinf(edge), 10 - jnp.log(shortest), jnp.log(edge) + 9)
+    log_step = low + (high - low) * np.linspace(0, 1, RUNGS, dtype=dtype)[None]
+    step = jnp.exp(log_step)
+    tilts = jnp.where(heavy, 0, np.array([[-1], [1]], dtype) * step / (1 + step / edge))
+    cumulants = process.measure._cumulant(tilts) + (tilts * process.volatility) ** 2 / 2
+    barriers = jnp.where(heavy, 0, 2 * jnp.log1p(step / edge) - log_step)
+    return tilts, jnp.where(jnp.isnan(cumulants), jnp.inf, cumulants), barriers
+
+
+def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
+    """The spectrum of a process that has a measure, at positive times."""
+    process, t = lax.stop_gradient((process, t))
+    assert process.measure is not None
+    span, count = (41, 256) if t.dtype == np.float32 else (100, 512)
+    u = jnp.asarray(np.exp(np.linspace(-span, span, count)), t.dtype)
+    exponent = process.measure._cumulant(1j * u)
+    decay = (u * process.volatility) ** 2 / 2 - exponent.real
+    lasting = decay - sum(_recurrence(part, u) for part in terms_of(process.measure))
+    levels = np.array([1, negligible_depth(t.dtype)], t.dtype)[:, None, None]
+    short = t[None, :, None] * jnp.stack([decay, lasting])[:, None] < levels
+    index = np.arange(count, dtype=np.int32)[None, None]
+    crossing = jnp.where(short, count - 1, index).min(axis=-1)
+    frequency = u[crossing]
+    centre, cusp = t[None] * (exponent.imag / u)[jnp.maximum(crossing - 1, 0)]
+    width = 1 / frequency[0]
+
+    branches = process.measure._branches()
+    empty = branches.weight == 0
+    finitely_many = (process.volatility == 0) & jnp.all(empty | (branches.inner_index < 0))
+    smoothing_rate = jnp.where(jnp.isfinite(lasting), lasting, 0).max()
+    atom = jnp.where(finitely_many, jnp.exp(-t * smoothing_rate), 0)
+    ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), width.min())
+    tail_index = jnp.where(empty, jnp.inf, branches.outer_index).min()
+    return Spectrum(centre, width, frequency[1], cusp, atom, *ladder, tail_index)
