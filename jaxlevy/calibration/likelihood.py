@@ -1,0 +1,252 @@
+"""The likelihood of an observed path, and standard errors from its curvature."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
+from .._core.faults import Fault, compiled, enforce
+from .._core.staging import traced_identity
+from ..measures.base import model_faults
+from ..process import LevyProcess
+from ..schemes.fourier import boundary_faults, invert
+from ..schemes.spectrum import survey
+from ..solver.sde import SDE, _evaluate, as_sde
+from .selection import select
+
+# The largest error of one log density, over 1 plus its depth below the law's peak.
+TOLERANCE = 1e-3
+
+
+class _Transitions(eqx.Module):
+    t: Float[Array, " steps"]
+    x: Float[Array, "steps ..."]
+    dt: Float[Array, " steps"]
+    dx: Float[Array, "steps ..."]
+
+
+def log_likelihood(sde: SDE, ts: Real, xs: Real, *, nodes: int | None = None) -> Float[Array, ""]:
+    """The log density of the path `xs` given its first value, with one Euler step between times.
+
+    The driver's increments have their true law, whose density comes from the exponent. The result
+    has exact derivatives of every order, and works under `jit` and `vmap`.
+
+    Args:
+        sde: The equation. A vector state needs as many independent drivers as it has entries.
+        ts: Increasing times, which may be uneven.
+        xs: The state at each time.
+        nodes: The number of terms in each inversion integral. The default suits the family.
+    """
+    sde = as_sde(sde)
+    nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
+    path = _transitions(ts, xs, common_dtype(sde))
+    shape, drivers = path.x.shape[1:], len(sde.driver._components())
+    if len(shape) > 1 or math.prod(shape) != drivers:
+        raise ValueError(
+            f"log_likelihood needs one independent driver for each entry of the state, got "
+            f"{drivers} for xs of shape {(len(path.x) + 1, *shape)}. For several paths, use "
+            "jax.vmap."
+        )
+    identity = traced_identity(_coefficients, sde, path.t[0], path.x[0])
+    return _log_likelihood(sde, path, nodes, identity)
+
+
+def _coefficients(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
+    """Sigma and the drift, which are everything of the user's that the compiled code calls."""
+    sde = cast(sde, x.dtype)
+    sigma = _evaluate("sigma", sde.sigma, t, x, [x.shape + sde.driver.shape])
+    if sde.drift is None:
+        return sigma, jnp.zeros_like(x)
+    return sigma, _evaluate("drift", sde.drift, t, x, [x.shape, ()])
+
+
+def _observed(values: Any, name: str) -> Any:
+    """Concrete data stay in float64, so that their differences keep their digits."""
+    if is_traced(values):
+        return as_float(values, name)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        return array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be an array of real numbers, got {values!r:.200}. Give dates as numbers, "
+            "such as (dates - dates[0]).days."
+        ) from None
+
+
+def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
+    ts, xs = _observed(ts, "ts"), _observed(xs, "xs")
+    if ts.ndim != 1 or xs.shape[:1] != ts.shape or len(ts) < 2:
+        raise ValueError(
+            "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
+            f"shapes {ts.shape} and {xs.shape}."
+        )
+    row, flat = np.arange(len(ts)), xs.reshape(len(xs), -1)
+    missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs."
+    unsorted = (
+        "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
+        "repeated times."
+    )
+    faults = [
+        Fault(~(abs(ts) < np.inf), "ts" + missing, (row, ts)),
+        Fault(~(abs(flat) < np.inf), "xs" + missing, (row[:, None], flat)),
+        Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
+    ]
+    # Each array is checked apart, so that a concrete one is not rounded because the other is traced.
+    xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
+    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1])
+    return _Transitions(*(part.astype(dtype) for part in parts))
+
+
+def _log_density(
+    process: LevyProcess, dt: Array, dz: Array, nodes: int | None
+) -> tuple[Float[Array, " steps"], list[Fault]]:
+    x, row = dz - process.drift * dt, np.arange(1, len(dt) + 1)
+    if process.measure is None:
+        spread = process.volatility * jnp.sqrt(dt)
+        logs = -((x / spread) ** 2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2
+        message = "The driver has no jumps and no volatility, so a step has no density."
+        return logs, [Fault(process.volatility == 0, message)]
+    spectrum = survey(process, dt)
+    [logs], [errors] = invert(process, spectrum, dt, x, tails=False, nodes=nodes)
+    has_atom = (
+        "The step to xs[{:.0f}] has no density: with finitely many jumps and no volatility, it is "
+        "on an atom with probability {:.3g}. Give the driver a volatility."
+    )
+    unresolved = (
+        "The density of the step to xs[{:.0f}] cannot be resolved. The driver moves by {:.7g} in a "
+        "time of {:.7g} there, where a typical move is {:.3g}. That is outside its range, in a "
+        "gap, too far out or on a very sharp peak. Start from parameters nearer the data, add "
+        "volatility, or use float64 or more nodes."
+    )
+    depth = jnp.maximum(-logs - jnp.log(spectrum.width), 0)
+    resolved = errors <= jnp.minimum(TOLERANCE * (1 + depth), 0.1)
+    return logs, [
+        *boundary_faults(process, "Hold it fixed, or start it inside."),
+        Fault(spectrum.atom > 1e-9, has_atom, (row, spectrum.atom)),
+        Fault(~resolved, unresolved, (row, dz, dt, spectrum.width)),
+    ]
+
+
+@compiled
+def _log_likelihood(
+    sde: SDE, path: _Transitions, nodes: int | None, _identity: Hashable
+) -> tuple[Array, list[Fault]]:
+    faults, sde = model_faults(sde), cast(sde, path.t.dtype)
+    processes, count = sde.driver._components(), len(path.t)
+    sigma, drift = jax.vmap(lambda t, x: _coefficients(sde, t, x))(path.t, path.x)
+    loadings = sde.driver._unmix(sigma).reshape(count, len(processes), len(processes))
+    surprise = path.dx.reshape(count, -1) - drift.reshape(count, -1) * path.dt[:, None]
+    if len(processes) == 1:
+        dz, log_scale = surprise / loadings[:, 0], jnp.log(jnp.abs(loadings[:, 0, 0]))
+    else:
+        dz = jnp.linalg.solve(loadings, surprise[..., None])[..., 0]
+        log_scale = jnp.linalg.slogdet(loadings)[1]
+    finite = jnp.isfinite(loadings).all(axis=(1, 2)) & jnp.isfinite(surprise).all(axis=1)
+    where = (np.arange(count), path.t, path.x.reshape(count, -1)[:, 0])
+    place = "at xs[{:.0f}] (t={:.7g}, x={:.7g})"
+    zero = "0" if len(processes) == 1 else "singular"
+    faults.append(Fault(~finite, f"sigma or the drift is not finite {place}.", where))
+    message = (
+        f"sigma is {zero} {place}, so the next step has no density. Drop that observation, or use "
+        "a sigma that stays away from 0."
+    )
+    faults.append(Fault(~jnp.isfinite(dz).all(axis=1) | jnp.isinf(log_scale), message, where))
+    logs = -log_scale
+    for process, moves in zip(processes, dz.T, strict=True):
+        log_density, found = _log_density(process, path.dt, moves, nodes)
+        logs, faults = logs + log_density, faults + found
+    return logs.sum(), faults
+
+
+def standard_errors(
+    sde: SDE,
+    ts: Real,
+    xs: Real,
+    trainable: Callable[[SDE], Any] | None = None,
+    *,
+    nodes: int | None = None,
+) -> SDE:
+    """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
+
+    The result has the shape of `sde`, in natural units, with `None` for each leaf that was not
+    fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`. It is an error if `sde` is not
+    near a strict maximum, as when two parameters do the same job.
+
+    Args:
+        sde: The fitted equation.
+        ts: The times.
+        xs: The state at each time.
+        trainable: The leaves that were fitted, as for `calibrate`.
+        nodes: As for `log_likelihood`.
+    """
+    if is_traced((sde, ts, xs)):
+        raise TypeError(
+            "standard_errors needs concrete values. Call it outside jit, vmap and grad."
+        )
+    leaves, structure = select(as_sde(sde), trainable), jax.tree.structure(sde)
+    trained = [leaf for leaf in leaves if leaf.trained]
+    fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
+
+    def rebuild(vector: Array, other: Callable[[Any], Any]) -> Any:
+        found = dict(zip(trained, unflatten(vector), strict=True))
+        return jax.tree.unflatten(structure, [found.get(x, other(x)) for x in leaves])
+
+    def objective(vector: Array) -> Array:
+        return log_likelihood(rebuild(vector, lambda leaf: leaf.value), ts, xs, nodes=nodes)
+
+    @jax.jit
+    def column(vector: Array, direction: Array) -> Any:
+        # The value is returned because the checks of the likelihood hang on it.
+        return jax.jvp(jax.value_and_grad(objective), (vector,), (direction,))
+
+    columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
+    gradient = np.asarray(jax.block_until_ready(columns)[0][0][1], float)
+    information = -np.array([dots[1] for _, dots in columns], float)
+    names = [
+        leaf.name + (str(list(index)) if index else "")
+        for leaf in trained
+        for index in np.ndindex(np.shape(leaf.value))
+    ]
+    errors = _invert_information(information, gradient, names, fitted.dtype)
+    return rebuild(jnp.asarray(errors, fitted.dtype), lambda _: None)
+
+
+def _invert_information(
+    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: Any
+) -> np.ndarray:
+    if not np.isfinite(information).all():
+        name = names[np.argmin(np.isfinite(information).sum(axis=0))]
+        raise ValueError(f"The log likelihood has no finite second derivative in {name}.")
+    # Scaled to a unit diagonal, the matrix does not depend on the parameters' units.
+    diagonal = np.abs(np.diag(information))
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    curvatures, directions = np.linalg.eigh(
+        (information + information.T) / 2 * np.outer(unit, unit)
+    )
+    slopes = directions.T @ (gradient * unit)
+    if not curvatures[0] > (1e-5 if dtype == np.float32 else 1e-9):
+        weakest = np.abs(directions[:, 0])
+        involved = ", ".join(np.array(names)[weakest > weakest.max() / 4])
+        raise ValueError(
+            f"The Hessian of the log likelihood is not negative definite, along {involved}. Either "
+            "the fit has not converged, or the data cannot tell these parameters apart: hold one "
+            "fixed with trainable."
+        )
+    distance = math.sqrt(np.sum(slopes**2 / curvatures))
+    if distance > 1:
+        raise ValueError(
+            f"The model is about {distance:.3g} standard errors from the maximum of the "
+            "likelihood, where its curvature says nothing. Fit it further, and pass the trainable "
+            "that the fit had."
+        )
+    return unit * np.sqrt(directions**2 @ (1 / curvatures))
