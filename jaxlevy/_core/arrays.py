@@ -20,10 +20,9 @@ else:
 def as_float(value: Any, name: str) -> Float[Array, "..."]:
     """A floating-point array that stays concrete under `jit` if `value` is."""
     try:
-        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-            value = np.asarray(value)
+        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value)
+            array = jnp.asarray(value if on_device else np.asarray(value))
             if jnp.iscomplexobj(array):
                 raise TypeError
             wide_enough = array.dtype in (jnp.float32, jnp.float64)

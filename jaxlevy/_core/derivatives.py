@@ -42,7 +42,8 @@ def is_differentiated(value: Any) -> Bool[Array, ""]:
 @jax.custom_jvp
 def add_derivative(value: Array, other: Array, factor: Array) -> Array:
     """`value`, with the derivative of `other` times the constant `factor` added to its own."""
-    return value
+    # `vmap` must batch a function and its rule alike, so both read `factor`.
+    return value + 0 * factor
 
 
 add_derivative.defjvps(lambda dot, *_: dot, lambda dot, _out, _v, _o, factor: dot * factor, None)

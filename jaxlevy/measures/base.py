@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,12 @@ from .._core.special import LOG_ZERO, log_sum, safe_log
 from .branches import Branches, join
 from .inversion import expected_count, masses, size_table
 from .quadrature import jump_cumulant, log_moments, weighted
+
+
+class _Quantities(NamedTuple):
+    tail_mass: Float[Array, "..."]
+    small_moment: Float[Array, "..."]
+    delta: Float[Array, "..."]
 
 
 class AbstractMeasure(Checked):
@@ -45,21 +51,24 @@ class AbstractMeasure(Checked):
         """What can be wrong with the measure, other than a parameter outside its domain."""
         return []
 
+    def _quantities(self, k: Real, eps: Real) -> _Quantities:
+        return _integrate(self, as_float(k, "k"), as_float(eps, "eps"))
+
     def tail_mass(self, eps: Real) -> Float[Array, "..."]:
         """The rate of jumps with `abs(z) > eps`: F_ε in the paper."""
-        return _quantity(self, "tail", as_float(0, "k"), as_float(eps, "eps"))
+        return self._quantities(2, eps).tail_mass
 
     def moment(self, k: Real) -> Float[Array, "..."]:
         """The integral of `abs(z)**k`: m_k in the paper. It is infinite where it diverges."""
-        return _quantity(self, "small", as_float(k, "k"), as_float(jnp.inf, "eps"))
+        return self._quantities(k, jnp.inf).small_moment
 
     def small_moment(self, k: Real, eps: Real) -> Float[Array, "..."]:
         """The integral of `abs(z)**k` over `abs(z) <= eps`: m_{k,ε} in the paper."""
-        return _quantity(self, "small", as_float(k, "k"), as_float(eps, "eps"))
+        return self._quantities(k, eps).small_moment
 
     def delta(self, eps: Real) -> Float[Array, "..."]:
         """`small_moment(4, eps) / small_moment(2, eps)`, or 0 with no jumps that small: δ_ε."""
-        return _quantity(self, "delta", as_float(0, "k"), as_float(eps, "eps"))
+        return self._quantities(2, eps).delta
 
     def sample_jumps(
         self, key: PRNGKeyArray, eps: Real, shape: int | Sequence[int] = ()
@@ -121,22 +130,23 @@ def _cutoff_fault(eps: Array) -> Fault:
 
 
 @compiled
-def _quantity(measure: AbstractMeasure, kind: str, k: Array, eps: Array) -> tuple[Array, Any]:
+def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantities, Any]:
+    """All the quantities of (3) at once, so that they share one compilation."""
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
     branches = cast(measure, common_dtype(measure, eps))._branches()
 
-    def evaluate(k: Array, eps: Array) -> Array:
+    def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
         x = branches.coordinate(eps)
-        if kind != "delta":
-            query = (0, x, jnp.inf) if kind == "tail" else (k, -jnp.inf, x)
-            return weighted(branches, log_moments(branches, query)[0]).sum()
-        logs = log_moments(branches, (4, -jnp.inf, x), (2, -jnp.inf, x))
+        queries = (0, x, jnp.inf), *((power, -jnp.inf, x) for power in (k, 4, 2))
+        tail, small, *logs = log_moments(branches, *queries)
         fourth, second = (log_sum(log + safe_log(branches.weight)) for log in logs)
-        ratio = jnp.exp(jnp.where(second > LOG_ZERO / 2, fourth - second, LOG_ZERO))
-        return jnp.where(fourth > -LOG_ZERO / 2, jnp.inf, ratio)
+        diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
+        ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
+        delta = jnp.where(diverges, jnp.inf, ratio)
+        return weighted(branches, tail).sum(), weighted(branches, small).sum(), delta
 
-    return jnp.vectorize(evaluate)(k, eps), faults
+    return _Quantities(*jnp.vectorize(evaluate)(k, eps)), faults
 
 
 @compiled

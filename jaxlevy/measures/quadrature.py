@@ -1,6 +1,7 @@
 """Integrals over the branches of a measure, between any two jump sizes."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -71,8 +72,11 @@ def weighted(branches: Branches, log_moment: PerBranch) -> PerBranch:
     """A result of `log_moments` times the weights. It stays linear in a weight that is 0."""
     empty = branches.weight == 0
     log_weight = jnp.log(jnp.where(empty, 1, branches.weight))
-    value = jnp.exp(log_weight + jnp.where(empty, jnp.minimum(log_moment, 80), log_moment))
-    return value * jnp.where(empty, branches.weight, 1)
+    log = log_weight + jnp.where(empty, jnp.minimum(log_moment, 80), log_moment)
+    # An infinite value that is not used must not put 0 * inf in a gradient.
+    diverges = log > math.log(jnp.finfo(log.dtype).max)
+    value = jnp.where(diverges, jnp.inf, jnp.exp(jnp.where(diverges, 0, log)))
+    return jnp.where(empty, jnp.where(empty, value, 0) * branches.weight, value)
 
 
 @functools.cache
@@ -85,16 +89,25 @@ def _end_derivatives() -> np.ndarray:
 
 
 def jump_cumulant(
-    branches: Branches, s: Complex[Array, "..."], low: Any = -np.inf, high: Any = np.inf
+    branches: Branches,
+    s: Complex[Array, "..."],
+    low: Any = -np.inf,
+    high: Any = np.inf,
+    compensated_below: Any = np.inf,
 ) -> Complex[Array, "..."]:
     """The integral of `exp(s z) - 1 - s z` between two coordinates, for light tails.
 
-    A cell on which `exp(s z)` oscillates is integrated by parts against the density's
-    interpolating polynomial (Filon's method), so the error does not grow with the frequency.
+    Above the edge `compensated_below`, `s z` is not subtracted. A cell on which `exp(s z)`
+    oscillates is integrated by parts against the density's interpolating polynomial (Filon's
+    method), so the error does not grow with the frequency.
     """
     dtype, shape = branches.scale.dtype, branches.scale.shape
-    low, high = (jnp.broadcast_to(jnp.asarray(limit, dtype), shape) for limit in (low, high))
+    low, high, compensated_below = (
+        jnp.broadcast_to(jnp.asarray(limit, dtype), shape)
+        for limit in (low, high, compensated_below)
+    )
     cuts = _cuts(branches, low[:, None], high[:, None])[:, 0]
+    compensated = (cuts[:, :-1] < compensated_below[:, None])[..., None]
     nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, dtype))
     growth = jnp.expm1(jnp.diff(cuts))[..., None]
     x = cuts[:, :-1, None] + jnp.log1p(growth * nodes)
@@ -112,7 +125,8 @@ def jump_cumulant(
 
     def at(s: Array) -> Array:
         w = s * z
-        tiny = jnp.abs(w) < 1e-5
+        linear = jnp.where(compensated, w, 0)
+        tiny = (jnp.abs(w) < 1e-5) & compensated
         # With `unit**2` this undoes the shift. It is evaluated only where `w` is not tiny.
         log_mass = log_shape - 2 * jnp.log(jnp.where(tiny, 1, unit))
         mass = jnp.exp(log_mass) * stretch
@@ -121,7 +135,9 @@ def jump_cumulant(
         small = jnp.abs(w) < 0.5
         turned = tilted * jnp.exp(w - w.real.astype(s.dtype))
         exact = jnp.where(
-            small, mass * exp_remainder(jnp.where(small, w, 0)), turned - mass - w * mass
+            small,
+            mass * (exp_remainder(jnp.where(small, w, 0)) + (w - linear)),
+            turned - mass - linear * mass,
         )
         direct = jnp.sum(weights * jnp.where(tiny, taylor, exact), axis=-1)
 
@@ -132,7 +148,7 @@ def jump_cumulant(
         slopes = jnp.einsum("eon,bcn->bceo", end_derivatives, tilted, precision="highest")
         left, right = jnp.moveaxis(jnp.sum(slopes * factors[:, :, None], axis=-1), -1, 0)
         waves = jnp.exp(spin * start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
-        by_parts = waves - jnp.sum(weights * mass * (1 + w), axis=-1)
+        by_parts = waves - jnp.sum(weights * mass * (1 + linear), axis=-1)
         cells = jnp.where(fast[..., 0], by_parts, direct).sum(axis=1)
         cells += s * s / 2 * jnp.exp(core).astype(s.dtype)
         cells = jnp.where((branches.weight == 0) & ~jnp.isfinite(cells), 0, cells)

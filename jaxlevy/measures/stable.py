@@ -81,7 +81,8 @@ class Stable(AbstractMeasure):
     def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         gap, total = self.alpha - 1, jnp.zeros_like(s)
         for w, c in ((s, self.c_neg), (-s, self.c_pos)):
-            idle = (w == 0) | (w.real < 0)
+            # Off the real axis this is the analytic continuation, which Fourier inversion uses.
+            idle = (w.imag == 0) & (w.real <= 0)
             w = jnp.where(idle, 1, w)
             log = jnp.log(w) + _log_gamma_slope(self.alpha)
             full = jnp.exp(gap * log) / jnp.where(gap > 0, gap, 1)

@@ -37,7 +37,7 @@ def default_budget(
     log_size = branches.edges + jnp.log(scale)[:, None]
     middle = (log_size[:, 1:] + log_size[:, :-1]) / 2
     # Near index 2, most of the variance lies below the first edge.
-    core = -jnp.log(jnp.clip((2 - index) * jnp.diff(branches.edges)[:, 0], 1e-9, 1))
+    core = -jnp.log(jnp.clip(jnp.minimum(2 - index, 9) * jnp.diff(branches.edges)[:, 0], 1e-9, 1))
     logs = jnp.log(cells + 1e-37)[None] + jnp.stack([2 * middle, 3 * middle])
     second, third = lax.cumlogsumexp(logs.at[0, :, 0].add(core), axis=2)
     log_above, log_size = jnp.log(above[:, 1:] + 1e-37), log_size[:, 1:]

@@ -1,6 +1,7 @@
 """Fournier's scheme, and the baseline that drops the small jumps."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -73,15 +74,28 @@ class Split(NamedTuple):
     expected_jumps: Float[Array, ""]
 
 
-def split(process: LevyProcess, horizon: Array, steps: int, cutoff: Array | None) -> Split:
-    """Split a process that has a measure. With no `cutoff`, the default rule finds it."""
+def split(
+    process: LevyProcess,
+    horizon: Array,
+    steps: int,
+    cutoff: Array | None,
+    budget_for: Callable[[Array], Array] | None = None,
+) -> Split:
+    """Split a process that has a measure.
+
+    With no `cutoff`, each branch keeps a budget of exact jumps: the default rule's, or
+    `budget_for` its expected number of all jumps.
+    """
     assert process.measure is not None
     branches, revived = revive(process.measure._branches(), process.volatility, horizon)
     log_rate = safe_log(branches.weight) + safe_log(horizon)
     mass, lowest = masses(branches, log_rate), branches.edges[:, 0]
     if cutoff is None:
         total = mass.above[:, 0]
-        budget = default_budget(branches, mass, horizon * process.volatility**2, steps)
+        if budget_for is None:
+            budget = default_budget(branches, mass, horizon * process.volatility**2, steps)
+        else:
+            budget = budget_for(total)
         # With the count fixed it is the cutoff that moves with the parameters, and smoothly.
         fixed_count = total > budget
         count = jnp.where(fixed_count, budget, total)

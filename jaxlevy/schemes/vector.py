@@ -80,7 +80,7 @@ def prepare(
         return cast(noise, horizon.dtype), faults + scheme_faults
 
     # The components are checked in their groups below.
-    without_components = jax.tree.map(lambda _: None, driver, is_leaf=_is_process)
+    without_components = eqx.filter(driver, _is_process, inverse=True, is_leaf=_is_process)
     groups, keys, faults = [], [], parameter_faults((scheme, without_components))
     for group in members:
         if len(group) == 1:
