@@ -1,0 +1,40 @@
+"""Arrays of option terms: converting them, and faults that name the entry."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.arrays import as_float, cast, common_dtype
+from .._core.faults import Fault
+
+
+def broadcast_terms(call: Any = True, **terms: Any) -> list[Array]:
+    """The terms in one shape and one precision, and last the sign: 1 for a call, -1 for a put."""
+    arrays = {name: as_float(value, name) for name, value in terms.items()}
+    flags = call if isinstance(call, Array) else np.asarray(call)
+    if flags.dtype != bool:
+        raise TypeError(f"call must be True, False or an array of them, got {call!r}.")
+    shapes = {name: array.shape for name, array in (arrays | {"call": flags}).items()}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The lengths differ: {listed}. Give one entry an option.") from None
+    dtype = common_dtype(arrays)
+    values = [*cast(list(arrays.values()), dtype), jnp.where(flags, 1, -1).astype(dtype)]
+    return [jnp.broadcast_to(value, shape) for value in values]
+
+
+def entry_fault(name: str, bad: Any, text: str, *values: Any) -> Fault:
+    """A fault whose message starts with `name` and the flat index of the first bad entry."""
+    if not np.ndim(bad):
+        return Fault(bad, f"{name} {text}", values)
+    index = np.arange(bad.size, dtype=np.int32).reshape(bad.shape)
+    return Fault(bad, f"{name}[{{:.0f}}] {text}", (index, *values))
+
+
+def positive_faults(**terms: Any) -> list[Fault]:
+    text = "must be positive and finite, got {:.7g}."
+    return [entry_fault(name, ~((v > 0) & (v < np.inf)), text, v) for name, v in terms.items()]

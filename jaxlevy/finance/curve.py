@@ -1,0 +1,53 @@
+"""Interest rates and dividend yields by maturity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.arrays import Real, as_float
+from .._core.faults import Fault
+from .._core.parameters import POSITIVE, Checked, Domain, parameter
+from .quotes import HIGHEST_RATE
+
+RATE = Domain("a fraction such as 0.03, not percent", -HIGHEST_RATE, HIGHEST_RATE, True, True)
+
+
+class Curve(Checked):
+    """Continuously compounded zero `rates` to increasing `maturities`.
+
+    The forward rate is constant between two maturities, and the zero rate is constant outside
+    them. Call a curve with times for its zero rates.
+    """
+
+    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)
+    rates: Real = parameter(RATE, ndim=1, fixed=True)
+
+    def __check_init__(self) -> None:
+        if self.maturities.shape != self.rates.shape or not self.rates.size or not self.rates.ndim:
+            raise ValueError(
+                "Curve needs one rate for each of one or more maturities, got shapes "
+                f"{self.maturities.shape} and {self.rates.shape}."
+            )
+
+    def _domain_faults(self) -> list[Fault]:
+        if not self.maturities.ndim:
+            return super()._domain_faults()
+        before, after = self.maturities[..., :-1], self.maturities[..., 1:]
+        message = "Curve.maturities must increase, got {:.7g} and then {:.7g}."
+        return [*super()._domain_faults(), Fault(after <= before, message, (before, after))]
+
+    def __call__(self, t: Real) -> Float[Array, "..."]:
+        inside = jnp.clip(as_float(t, "t"), self.maturities[0], self.maturities[-1])
+        return jnp.interp(inside, self.maturities, self.maturities * self.rates) / inside
+
+
+def as_curve(value: Any, name: str) -> Curve:
+    if isinstance(value, Curve):
+        return value
+    rate = as_float(value, name)
+    if rate.shape != ():
+        raise ValueError(
+            f"{name} must be one number or a Curve(maturities, rates), got shape {rate.shape}."
+        )
+    return Curve(jnp.ones(1, rate.dtype), rate[None])

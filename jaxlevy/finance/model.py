@@ -1,0 +1,178 @@
+"""The local Lévy model of a price."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._core.arrays import Real, as_count, as_float, as_scalar, cast, common_dtype, is_traced
+from .._core.faults import Fault, compiled, enforce
+from .._core.parameters import POSITIVE, Checked, parameter
+from .._core.staging import fingerprint, traced_identity
+from ..measures.base import model_faults
+from ..process import LevyProcess
+from ..solver.coefficients import Constant
+from ..solver.sde import SDE, Coefficient
+from .arguments import broadcast_terms, entry_fault, positive_faults
+from .black import implied_spread, unsigned
+from .curve import Curve, as_curve
+from .paths import sample, time_values
+from .quotes import distinct_times
+from .schedule import Schedule, plan
+from .smoothing import first_order
+
+
+def known_times(value: Any, name: str) -> np.ndarray:
+    """Positive times in float64. They shape the computation, so they cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the time steps, so it must be known before compilation and has no "
+            "derivative. Pass Python or NumPy numbers; fourier_price takes traced maturities."
+        )
+    as_float(value, name)
+    times = np.asarray(value, np.float64)
+    return enforce(times, positive_faults(**{name: times}))
+
+
+class _Compensator(eqx.Module):
+    sigma: Coefficient
+    driver: LevyProcess
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return -self.driver.cumulant(self.sigma(t, x))
+
+
+class LocalLevy(Checked):
+    """The price `forward(t) * exp(X_t)`, with `dX = -cumulant(sigma) dt + sigma(t, X-) dZ`.
+
+    The drift makes `exp(X)` a martingale at any step size, so prices are free of arbitrage.
+
+    Args:
+        spot: Today's price.
+        sigma: A number, or a callable of `(t, x)`, where `x` is the log of price over forward.
+        driver: The process `Z`. `E exp(sigma Z)` must exist wherever a path goes.
+        rates: A continuously compounded rate, or a `Curve`.
+        dividends: A continuous yield, or a `Curve`.
+        steps: How finely sigma is followed: no step to a date is longer than `date / steps`.
+        grid: Increasing times that replace that rule, up to the last of them. Sigma is read at 0
+            and at these times, and held in between, whatever is being priced.
+    """
+
+    spot: Real = parameter(POSITIVE, fixed=True)
+    sigma: Coefficient  # pyright: ignore[reportGeneralTypeIssues]
+    driver: LevyProcess  # pyright: ignore[reportGeneralTypeIssues]
+    rates: Curve  # pyright: ignore[reportGeneralTypeIssues]
+    dividends: Curve  # pyright: ignore[reportGeneralTypeIssues]
+    steps: int = eqx.field(static=True)
+    grid: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        spot: Real,
+        sigma: Coefficient | Real,
+        driver: LevyProcess,
+        *,
+        rates: Curve | Real = 0.0,
+        dividends: Curve | Real = 0.0,
+        steps: int = 64,
+        grid: Any = (),
+    ):
+        if not isinstance(driver, LevyProcess):
+            raise TypeError(
+                f"driver must be a LevyProcess, got {type(driver).__name__}. Wrap a measure as "
+                "LevyProcess(measure)."
+            )
+        self.spot, self.driver = as_scalar(spot, "spot"), driver
+        self.sigma = sigma if callable(sigma) else Constant(as_scalar(sigma, "sigma"))
+        self.rates, self.dividends = as_curve(rates, "rates"), as_curve(dividends, "dividends")
+        self.steps, times = as_count(steps, "steps"), known_times(grid, "grid").ravel()
+        text = "must be below the next time, got {:.7g} and then {:.7g}."
+        enforce(None, [entry_fault("grid", np.diff(times) <= 0, text, times[:-1], times[1:])])
+        self.grid = tuple(times.tolist())
+
+    def forward(self, t: Real) -> Float[Array, "..."]:
+        """The forward price for delivery at `t`, which is the price's mean."""
+        return self.spot * jnp.exp(self._growth(as_float(t, "t")))
+
+    def discount(self, t: Real) -> Float[Array, "..."]:
+        """Today's value of 1 paid at `t`."""
+        t = as_float(t, "t")
+        return jnp.exp(-self.rates(t) * t)
+
+    def sde(self) -> SDE:
+        """The equation of `X`, which starts at 0, for `simulate` and `expectation`."""
+        return SDE(self.sigma, self.driver, _Compensator(self.sigma, self.driver))
+
+    def implied_vol(
+        self, strikes: Real, maturities: Real, *, paths: int, key: PRNGKeyArray, throw: bool = True
+    ) -> Float[Array, "..."]:
+        """Black–Scholes volatilities of European options, all priced on one set of paths.
+
+        Args:
+            strikes: One entry an option, in any order. They broadcast against `maturities`.
+            maturities: In years. They cannot be traced.
+            paths: The number of paths.
+            key: A JAX random key.
+            throw: Whether a strike that no path passes raises. If not, its volatility is NaN.
+        """
+        times = known_times(maturities, "maturities")
+        strikes, *_ = broadcast_terms(strikes=strikes, maturities=times)
+        if not strikes.size:
+            raise ValueError("strikes and maturities are empty. Give one entry an option.")
+        dates, date = distinct_times(np.broadcast_to(times, strikes.shape).ravel())
+        paths = as_count(paths, "paths", 2)
+        return _implied_vol(self, self._schedule(dates), strikes, date, paths, key, bool(throw))
+
+    def _growth(self, t: Any) -> Array:
+        """The log of forward over spot."""
+        return (self.rates(t) - self.dividends(t)) * t
+
+    def _schedule(self, dates: np.ndarray) -> Schedule:
+        if isinstance(self.sigma, Constant):
+            return plan(dates, (), 1)
+        return plan(dates, self.grid, self.steps)
+
+    def _fingerprint(self) -> Hashable:
+        zero = np.zeros((), common_dtype(self))
+        return traced_identity(lambda f, *at: f(*at), self.sigma, zero, zero), fingerprint(
+            self.driver
+        )
+
+
+def as_model(model: Any) -> LocalLevy:
+    if not isinstance(model, LocalLevy):
+        raise TypeError(
+            f"model must be a LocalLevy, got {type(model).__name__}. Of a fit, pass Fit.model."
+        )
+    return model
+
+
+@compiled
+def _implied_vol(
+    model: LocalLevy,
+    schedule: Schedule,
+    strikes: Array,
+    date: Array,
+    paths: int,
+    key: PRNGKeyArray,
+    throw: bool,
+) -> tuple[Array, list[Fault]]:
+    faults = model_faults(model) + positive_faults(strikes=strikes)
+    model, schedule, strikes = cast((model, schedule, strikes), common_dtype(model, strikes))
+    xs, failures = sample(model.sigma, model.driver, schedule, lambda xs: xs, paths, key)
+    maturities = jnp.asarray(schedule.dates)[date]
+    log_strikes = jnp.log(strikes.ravel() / model.forward(maturities))
+    xs, log_strikes = first_order((xs, log_strikes))
+    values, paying = time_values(xs, date, log_strikes)
+    resolved = (paying > 0) & (values > 0) & (values < 1)
+    spreads = implied_spread(unsigned(log_strikes), jnp.log(jnp.where(resolved, values, 0.5)))
+    vols = jnp.where(resolved, spreads / jnp.sqrt(maturities), jnp.nan)
+    text = (
+        f"is {{:.7g}} at maturity {{:.7g}}, too far from the money for {paths} paths to price. Use "
+        "more paths, or pass throw=False to get NaN there."
+    )
+    unresolved = entry_fault("strikes", ~resolved, text, strikes.ravel(), maturities)
+    return vols.reshape(strikes.shape), faults + failures + [unresolved] * throw

@@ -1,0 +1,152 @@
+"""Errors in implied volatility, and their Jacobian, as functions of free coordinates."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core.arrays import cast, common_dtype
+from .._core.faults import Report, enforce, report
+from ..calibration.constraints import Coordinates
+from ..calibration.selection import select
+from .black import implied_spread, log_time_value
+from .model import LocalLevy
+from .paths import draw_noise, evolve, sample, time_values
+from .quotes import Quotes, distinct_times
+
+_BATCH_PATHS, _JACOBIAN_PATHS, _JACOBIAN_BATCHES = 2**15, 2**12, 2
+# This share of `vol * sqrt(maturity)` is added to quoted and to simulated prices. A quote too far
+# out for the paths to resolve then fades from the fit, where its noise would swamp it.
+_FLOOR = 5e-5
+
+
+@eqx.filter_jit
+def _values(model: LocalLevy, terms: Any, key: PRNGKeyArray) -> tuple[Array, Report]:
+    schedule, date, log_strikes = terms
+    xs, faults = sample(model.sigma, model.driver, schedule, lambda xs: xs, _BATCH_PATHS, key)
+    return time_values(xs, date, log_strikes)[0], report(faults)
+
+
+@eqx.filter_jit
+def _slopes(model: LocalLevy, moves: Any, terms: Any, key: PRNGKeyArray) -> Array:
+    """The derivatives of the prices in log sigma, and along each of the driver's `moves`."""
+    schedule, date, log_strikes = terms
+    sigma: Any = model.sigma
+
+    def prices(values: Array, driver: Any, noise: Array) -> Array:
+        xs, _ = evolve(eqx.tree_at(lambda s: s.values, sigma, values), driver, schedule, noise)
+        return time_values(xs, date, log_strikes)[0]
+
+    def in_driver(driver: Any) -> tuple[Array, Array]:
+        noise = draw_noise(driver, schedule, _JACOBIAN_PATHS, key)
+        return prices(sigma.values, driver, noise), noise
+
+    def along(move: Any) -> tuple[Array, Array]:
+        (_, noise), (slope, _) = eqx.filter_jvp(in_driver, (model.driver,), (move,))
+        return slope, noise
+
+    # Sigma's many directions reuse the noise, so only the driver's few pass through the sampler.
+    if moves is None:
+        by_driver, noise = jnp.zeros((len(date), 0)), in_driver(model.driver)[1]
+    else:
+        by_driver, noise = jax.vmap(along, out_axes=(1, None))(moves)
+    by_sigma = jax.jacfwd(prices)(sigma.values, model.driver, noise) * sigma.values[None]
+    return jnp.concatenate([by_sigma.reshape(len(date), -1), by_driver], axis=1)
+
+
+@jax.jit
+def _spreads(distances: Array, values: Array) -> tuple[Array, Array]:
+    """`vol * sqrt(maturity)` at these prices, and its derivative in each."""
+    ones = jnp.ones_like(values)
+    return jax.jvp(lambda values: implied_spread(distances, jnp.log(values)), (values,), (ones,))
+
+
+class Objective:
+    """A point holds log sigma, and then the coordinates of the driver's measure.
+
+    Errors are in multiples of `unit`, the median volatility.
+    """
+
+    def __init__(self, model: LocalLevy, quotes: Quotes, key: PRNGKeyArray):
+        self.unit = float(np.median(quotes.implied_vols))
+        self._dtype = dtype = common_dtype(model)
+        self._model: Any = cast(model, dtype)
+        self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
+        self._fixed_key = next(self._keys)
+        dates, date = distinct_times(quotes.maturities)
+        growth = (quotes.rates - quotes.dividends) * quotes.maturities
+        log_strikes = (np.log(quotes.strikes / quotes.spot) - growth).astype(dtype)
+        self._terms = cast(model._schedule(dates), dtype), date, log_strikes
+        self._distances, self._scales = np.abs(log_strikes), self.unit * np.sqrt(quotes.maturities)
+        spreads = (quotes.implied_vols * np.sqrt(quotes.maturities)).astype(dtype)
+        self._quoted = self._vols(np.exp(jax.jit(log_time_value)(self._distances, spreads)))[0]
+
+        driver, self._coordinates, free = self._model.driver, None, 0
+        if driver.measure is not None:
+            self._coordinates = Coordinates(driver, select(driver, lambda driver: driver.measure))
+            free = sum(start.size for start in self._coordinates.starts.values())
+        self._driver_at = jax.jit(lambda free: (self._leaves(free), jax.jacfwd(self._leaves)(free)))
+        self.start = np.append(np.log(self._model.sigma.values), np.zeros(free))
+
+    def _leaves(self, free: Array) -> list[Array]:
+        """The driver's fitted leaves."""
+        assert self._coordinates is not None
+        starts = list(self._coordinates.starts.values())
+        parts = jnp.split(free, np.cumsum([start.size for start in starts])[:-1])
+        position = [part.reshape(start.shape) for part, start in zip(parts, starts, strict=True)]
+        return self._coordinates.values(position, self._coordinates.scales())
+
+    def _unpack(self, point: np.ndarray) -> tuple[LocalLevy, Any]:
+        """The model, and its driver's change along each coordinate."""
+        model, shape = self._model, self._model.sigma.values.shape
+        logs, free = np.split(point.astype(self._dtype), [np.prod(shape)])
+        model = eqx.tree_at(
+            lambda m: m.sigma.values, model, jnp.asarray(np.exp(logs).reshape(shape))
+        )
+        if self._coordinates is None:
+            return model, None
+        leaves, slopes = self._driver_at(free)
+        moves = self._coordinates.as_tree(
+            [np.moveaxis(slope, -1, 0) for slope in map(np.asarray, slopes)]
+        )
+        return eqx.tree_at(lambda m: m.driver, model, self._coordinates.with_values(leaves)), moves
+
+    def model(self, point: np.ndarray) -> LocalLevy:
+        return self._unpack(point)[0]
+
+    def _vols(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The floored volatilities over `unit`, and their derivatives in the prices."""
+        floored = np.clip(values, 0, 0.99) + _FLOOR * self._scales
+        spreads, slopes = _spreads(self._distances, floored.astype(self._dtype))
+        return np.asarray(spreads) / self._scales, np.asarray(slopes) / self._scales
+
+    def _prices(self, point: np.ndarray, key: PRNGKeyArray, throw: bool) -> np.ndarray:
+        values, faults = _values(self.model(point), self._terms, key)
+        if throw:
+            enforce(None, faults)
+        return np.asarray(values, float) + (np.nan if np.asarray(faults.table)[:, 0].any() else 0)
+
+    def residuals_near(self, point: np.ndarray, paths: int) -> Callable[[np.ndarray], np.ndarray]:
+        """Errors on one fixed batch, whose sampling error at `point` is found from more `paths`."""
+        keys = [self._fixed_key, *itertools.islice(self._keys, max(paths - 1, 0) // _BATCH_PATHS)]
+        batches = [self._prices(point, key, throw=True) for key in keys]
+        offset = np.mean(batches, axis=0) - batches[0]
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            prices = self._prices(point, self._fixed_key, throw=False) + offset
+            return self._vols(prices)[0] - self._quoted + 0 * prices
+
+        return residuals
+
+    def jacobian(self, point: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """The derivatives of `residuals`, which are those at `point`, from fresh paths."""
+        keys = itertools.islice(self._keys, _JACOBIAN_BATCHES)
+        slopes = np.mean([_slopes(*self._unpack(point), self._terms, key) for key in keys], axis=0)
+        spreads = ((residuals + self._quoted) * self._scales).astype(self._dtype)
+        floored = np.exp(jax.jit(log_time_value)(self._distances, spreads))
+        return self._vols(floored - _FLOOR * self._scales)[1][:, None] * slopes

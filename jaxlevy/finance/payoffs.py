@@ -1,0 +1,203 @@
+"""Options: what each keeps of a path, and what it pays."""
+
+import abc
+import math
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.arrays import Real, as_count, as_float, as_scalar
+from .._core.faults import Fault
+from .._core.parameters import POSITIVE, Checked, parameter
+from .model import known_times
+from .smoothing import hinge, kernel_width, step
+
+LogPath = Float[Array, "dates paths"]
+_BARRIERS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
+
+
+class Marks(NamedTuple):
+    """Logs of price over spot, one for each path."""
+
+    first: Float[Array, " paths"]
+    last: Float[Array, " paths"]
+    # The average or the extreme.
+    summary: Float[Array, " paths"]
+
+
+def _as_maturity(value: Any) -> float:
+    as_scalar(value, "maturity")
+    return float(known_times(value, "maturity"))
+
+
+def _as_flag(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"call and include_spot must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def _static(converter: Any, **options: Any) -> Any:
+    return eqx.field(static=True, converter=converter, **options)
+
+
+def _dates_field() -> Any:
+    return _static(lambda value: as_count(value, "dates"), kw_only=True)
+
+
+class AbstractOption(Checked):
+    """An option that is settled at its maturity. An array of strikes is priced on shared paths."""
+
+    strike: Real = parameter(POSITIVE, ndim=None, fixed=True)
+    maturity: float = _static(_as_maturity)
+    call: bool = _static(_as_flag, default=True, kw_only=True)
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.call else -1
+
+    def _dates(self) -> np.ndarray:
+        count = getattr(self, "dates", 1)
+        return self.maturity * (np.arange(1, count + 1) / count)
+
+    def _summarise(self, path: LogPath) -> Array:
+        return path[-1]
+
+    def _control(self, gains: Float[Array, "dates paths"]) -> Array:
+        """A mean of the martingale's gains that moves with the payoff."""
+        return gains[-1]
+
+    def _is_bounded(self) -> bool:
+        return not self.call
+
+    def _faults(self, spot: Array) -> list[Fault]:
+        return []
+
+    @abc.abstractmethod
+    def _pay(self, spot: Array, marks: Marks) -> Float[Array, "... paths"]: ...
+
+
+def _vanilla(sign: int, spot: Array, strike: Array, log_price: Array, width: Array) -> Array:
+    gap = spot * jnp.expm1(log_price) + (spot - strike)[..., None]
+    return hinge(sign * gap, sign * (log_price - jnp.log(strike / spot)[..., None]), width)
+
+
+class European(AbstractOption):
+    """Pays `max(S_T - strike, 0)`, or with `call=False` the put's `max(strike - S_T, 0)`."""
+
+    def _pay(self, spot: Array, marks: Marks) -> Array:
+        return _vanilla(self._sign, spot, self.strike, marks.last, kernel_width(marks.last))
+
+
+class Digital(AbstractOption):
+    """Pays 1 if `S_T` is above the strike, or with `call=False` if it is below."""
+
+    def _is_bounded(self) -> bool:
+        return True
+
+    def _pay(self, spot: Array, marks: Marks) -> Array:
+        above = marks.last - jnp.log(self.strike / spot)[..., None]
+        return step(self._sign * above, kernel_width(marks.last))
+
+
+class Asian(AbstractOption):
+    """A call or a put on the arithmetic mean of the price at `dates` equally spaced times.
+
+    The last of them is the maturity. With `include_spot=True`, today's price is one more term.
+    """
+
+    dates: int = _dates_field()
+    include_spot: bool = _static(_as_flag, default=False, kw_only=True)
+
+    def _summarise(self, path: LogPath) -> Array:
+        path = jnp.pad(path, ((int(self.include_spot), 0), (0, 0)))
+        return jax.nn.logsumexp(path, axis=0) - math.log(len(path))
+
+    def _control(self, gains: Array) -> Array:
+        return gains.mean(axis=0)
+
+    def _pay(self, spot: Array, marks: Marks) -> Array:
+        return _vanilla(self._sign, spot, self.strike, marks.summary, kernel_width(marks.summary))
+
+
+class Lookback(AbstractOption):
+    """An option on the extreme of today's price and those at `dates` equally spaced times.
+
+    A call pays `max(max S - strike, 0)` and a put `max(strike - min S, 0)`. With `strike=None` the
+    strike floats: a call pays `S_T - min S` and a put `max S - S_T`.
+    """
+
+    strike: Real | None = eqx.field(converter=lambda k: k if k is None else as_float(k, "strike"))
+    dates: int = _dates_field()
+
+    def _domain_faults(self) -> list[Fault]:
+        if self.strike is None:
+            return []
+        message = f"Lookback.strike must be {POSITIVE.text}, got {{:.7g}}."
+        return [Fault(POSITIVE.excludes(self.strike, self), message, (self.strike,))]
+
+    @property
+    def _side(self) -> int:
+        """1 if the maximum counts, and -1 if the minimum does."""
+        return -self._sign if self.strike is None else self._sign
+
+    def _summarise(self, path: LogPath) -> Array:
+        return self._side * (self._side * path).max(axis=0)
+
+    def _is_bounded(self) -> bool:
+        return self.strike is not None and not self.call
+
+    def _pay(self, spot: Array, marks: Marks) -> Array:
+        side, width = self._side, kernel_width(marks.first)
+        if self.strike is None:
+            extreme = jnp.where(side * marks.summary > 0, marks.summary, 0)
+            return side * spot * (jnp.expm1(extreme) - jnp.expm1(marks.last))
+        # Today's price is an atom of the extreme, which a kernel must not see.
+        certain = jnp.where(side * (spot - self.strike) > 0, spot - self.strike, 0)
+        beyond = _vanilla(side, spot, self.strike + certain, marks.summary, width)
+        return side * certain[..., None] + beyond
+
+
+class Barrier(AbstractOption):
+    """A call or a put that is knocked in or out at `dates` equally spaced times, with no rebate.
+
+    `kind` is `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`. The barrier is
+    hit if the price is at or past `level` on one of the dates.
+    """
+
+    level: Real = parameter(POSITIVE, fixed=True, kw_only=True)
+    kind: Literal["up-and-out", "up-and-in", "down-and-out", "down-and-in"] = eqx.field(
+        static=True, kw_only=True
+    )
+    dates: int = _dates_field()
+
+    def __check_init__(self) -> None:
+        if self.kind not in _BARRIERS:
+            raise ValueError(f"kind must be one of {_BARRIERS}, got {self.kind!r}.")
+
+    @property
+    def _side(self) -> int:
+        return 1 if self.kind.startswith("up") else -1
+
+    def _summarise(self, path: LogPath) -> Array:
+        return self._side * (self._side * path).max(axis=0)
+
+    def _is_bounded(self) -> bool:
+        return not self.call or self.kind == "up-and-out"
+
+    def _faults(self, spot: Array) -> list[Fault]:
+        message = (
+            f"The {self.kind} level {{:.7g}} is already hit at the spot {{:.7g}}. Move the level, "
+            "or change the kind."
+        )
+        return [Fault(self._side * (self.level - spot) <= 0, message, (self.level, spot))]
+
+    def _pay(self, spot: Array, marks: Marks) -> Array:
+        room = self._side * (jnp.log(self.level / spot) - marks.summary)
+        # Near the barrier, the law of the extreme varies on the scale of one date's move.
+        missed = step(room, kernel_width(marks.first))
+        vanilla = _vanilla(self._sign, spot, self.strike, marks.last, kernel_width(marks.last))
+        return vanilla * (missed if self.kind.endswith("out") else 1 - missed)

@@ -1,0 +1,50 @@
+"""A sigma whose resolution follows the width of the price's law at each maturity."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.arrays import Real
+from .._core.faults import Fault
+from .._core.parameters import POSITIVE, Checked, parameter
+from .._core.piecewise import read
+from .quotes import SAME_TIME
+
+
+class Smiles(Checked):
+    """The sigma that `fit_surface` fits: one curve in `x` for each period between maturities.
+
+    Row `i` of `values` applies until `maturities[i]`, and the last row for ever. Its entries are
+    sigma at equally spaced points of `x / sqrt(x**2 + widths[i]**2)` from -1 to 1, with straight
+    lines in between. So a row covers every `x`, and most finely those within `widths[i]` of 0.
+    """
+
+    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)
+    widths: Real = parameter(POSITIVE, ndim=1, fixed=True)
+    values: Real = parameter(POSITIVE, ndim=2)
+
+    def __check_init__(self) -> None:
+        shapes = self.maturities.shape, self.widths.shape, self.values.shape
+        if not shapes[0] == shapes[1] == shapes[2][:-1] != () or shapes[2][-1] < 2:
+            raise ValueError(
+                "Smiles needs a width and a row of two or more values for each maturity, got "
+                f"shapes {shapes}."
+            )
+
+    def _domain_faults(self) -> list[Fault]:
+        times = self.maturities if self.maturities.ndim else np.zeros(1)
+        before, after = times[..., :-1], times[..., 1:]
+        message = "Smiles.maturities must increase, got {:.7g} and then {:.7g}."
+        return [*super()._domain_faults(), Fault(after <= before, message, (before, after))]
+
+    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
+        x, cells = jnp.asarray(x, self.values.dtype), self.values.shape[1] - 1
+        # A step that starts at a maturity belongs to the next period, however its time rounds.
+        passed = jnp.asarray(t)[..., None] * (1 + SAME_TIME) >= self.maturities[:-1]
+        row = jnp.sum(passed, axis=-1, dtype=jnp.int32)
+        position = (1 + x * lax.rsqrt(x**2 + self.widths[row] ** 2)) * (cells / 2)
+        cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+        index, values = row * (cells + 1) + cell, self.values.ravel()
+        left, right = read(values, index), read(values, index + 1)
+        return left + (position - cell.astype(x.dtype)) * (right - left)
