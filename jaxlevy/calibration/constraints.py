@@ -114,7 +114,8 @@ def _size(leaf: Leaf, start: np.ndarray) -> np.ndarray:
     group = [np.ravel(weight.value) for weight in leaf.network] or [start.ravel()]
     entries = np.concatenate(group).astype(float)
     shared = np.sqrt(np.sum(entries**2) / max(entries.size, 1))
-    is_table = leaf.declared and leaf.declared["ndim"]
+    # Values on a fixed grid share a unit, and one of them may be near 0 by chance.
+    is_table = any(sibling.declared["fixed"] for sibling in leaf.siblings.values())
     if leaf.network or is_table or start.ndim > 1 or start.size > _SHORT:
         return np.asarray(shared)
     return np.where(start == 0, shared, np.abs(start))

@@ -1,5 +1,8 @@
-"""The compiled part of a calibration: a run of optimiser steps that halts at the first bad one."""
+"""Compiled runs of optimiser steps, and the host loop that strings them together."""
 
+import functools
+import re
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,25 +13,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .constraints import Coordinates
+from .constraints import Coordinates, free_distance
 
-LONGEST_RUN = 256
-_PEAK_RATE = 0.1
-
-
-def default_optimizer() -> optax.GradientTransformation:
-    """Adam with a step of 1, which `default_rates` scales.
-
-    Its short memory forgets the large gradients of a poor start, and its tiny `eps` makes the
-    units of the loss irrelevant.
-    """
-    return optax.adam(1.0, b1=0.85, b2=0.95, eps=1e-18)
-
-
-def default_rates(steps: int) -> np.ndarray:
-    """A short warm-up, then a cosine decay that averages out the noise."""
-    step = np.arange(steps)
-    return _PEAK_RATE * np.minimum((step + 1) / 5, 1) * np.cos(np.pi / 2 * step / steps) ** 2
+_LONGEST_RUN = 256
+# The bar moves, and an interrupt is noticed, about this often.
+_RUN_SECONDS = 0.2
+# JAX raises either of these when a check inside compiled code fails.
+_RUN_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 
 
 class Point(NamedTuple):
@@ -36,12 +27,21 @@ class Point(NamedTuple):
     optimizer_state: Any
 
 
-class Run(NamedTuple):
-    """The outcome of `count` good steps."""
+class Progress(NamedTuple):
+    """Replaced as a whole, so that an interrupt cannot leave it half updated."""
 
-    count: Int[Array, ""]
-    losses: Float[Array, " longest"]
     # Where the next step starts, and the last point whose loss and gradient were finite.
+    point: Point
+    last_good: Point
+    scales: list[Array]
+    losses: np.ndarray
+
+
+class Run(NamedTuple):
+    """The outcome of `done` good steps."""
+
+    done: Int[Array, ""]
+    losses: Float[Array, " longest"]
     point: Point
     last_good: Point
     # These describe the last step that was tried.
@@ -50,7 +50,101 @@ class Run(NamedTuple):
     gradient: list[Array]
 
 
-def descend(
+class Descent:
+    """One call of `calibrate`. It has its own compiled code, so it sees today's global values."""
+
+    def __init__(
+        self,
+        loss: Callable[[Any, PRNGKeyArray], Any],
+        coordinates: Coordinates,
+        optimizer: optax.GradientTransformation,
+        key: PRNGKeyArray,
+        progress: Progress,
+    ):
+        self.coordinates, self.key, self.progress = coordinates, key, progress
+        self._descend = jax.jit(functools.partial(_descend, loss, coordinates, optimizer))
+
+    def compile(self) -> None:
+        """Compile first, so that a mistake in the loss raises and is not taken for a bad step."""
+        self._descend.lower(*self._arguments(self.progress, 1)).compile()
+
+    def take(self, steps: int, bar: Any) -> str | None:
+        """Take the steps, or say what went wrong."""
+        # Processes that share a mesh must all make the same calls, whatever their clocks say.
+        length, longest = 1, _LONGEST_RUN if jax.process_count() == 1 else 1
+        while steps:
+            began, before = time.perf_counter(), self.progress
+            try:
+                run = self._run(before, min(length, steps))
+            except _RUN_ERRORS as error:
+                if length == 1:
+                    return _reason(error)
+                # The error took the whole run with it. Repeat it step by step.
+                length = longest = 1
+                continue
+            done = int(run.done)
+            losses = np.append(before.losses, np.asarray(run.losses)[:done])
+            self.progress = Progress(run.point, run.last_good, before.scales, losses)
+            steps -= done
+            bar.set_postfix(loss=f"{float(run.loss):.6g}", refresh=False)
+            bar.update(done)
+            if not run.ok:
+                return self._diagnose(run)
+            affordable = done * _RUN_SECONDS / max(time.perf_counter() - began, 1e-6)
+            length = int(np.clip(affordable, 1, min(2 * length, longest)))
+        return None
+
+    def find_scales(self) -> None:
+        """Size each leaf that starts at 0, by how far it can go downhill before the loss rises."""
+        unscaled, origin = self.coordinates.unscaled(), self.progress.point.position
+        if not unscaled or (base := self._probe(origin)) is None:
+            return
+        scales, slopes = list(self.progress.scales), [np.asarray(x) for x in base.gradient]
+        others = [np.abs(x).max(initial=0) for i, x in enumerate(slopes) if i not in unscaled]
+        # A leaf that starts at its best value gets the scale at which it matters like the others.
+        ceiling = float(base.loss) + 0.1 * max(others, default=0) + 1e-5 * abs(float(base.loss))
+        for index in unscaled:
+            position, downhill = list(origin), np.where(slopes[index] > 0, -1, 1)
+            for distance in 10.0 ** np.arange(-8, 9):
+                position[index] = _like(downhill * free_distance(distance), origin[index])
+                run = self._probe(position)
+                if run is None or float(run.loss) > ceiling:
+                    # An overflow far away says nothing about the size that matters.
+                    size = min(distance / 10, 1) if run is None else distance / 10
+                    scales[index] = _like(size, scales[index])
+                    break
+        self.progress = self.progress._replace(scales=scales)
+
+    def _probe(self, position: list[Array]) -> Run | None:
+        point = self.progress.point._replace(position=position)
+        try:
+            run = self._run(self.progress._replace(point=point), 1)
+        except _RUN_ERRORS:
+            return None
+        return run if run.ok else None
+
+    def _arguments(self, progress: Progress, steps: int) -> tuple[Any, ...]:
+        point, last_good, scales, losses = progress
+        return self.key, point, last_good, scales, np.int32(len(losses)), np.int32(steps)
+
+    def _run(self, progress: Progress, steps: int) -> Run:
+        try:
+            return jax.block_until_ready(self._descend(*self._arguments(progress, steps)))
+        except _RUN_ERRORS as error:
+            if "KeyboardInterrupt" in str(error):  # It arrived inside a callback.
+                raise KeyboardInterrupt from None
+            raise
+
+    def _diagnose(self, run: Run) -> str:
+        if not np.isfinite(run.loss):
+            return f"The loss was {'NaN' if np.isnan(run.loss) else 'infinite'}."
+        pairs = zip(self.coordinates.trained, run.gradient, strict=True)
+        if names := [leaf.name for leaf, gradient in pairs if not np.isfinite(gradient).all()]:
+            return f"The gradient was NaN or infinite in {', '.join(names)}."
+        return "The optimiser's update was NaN or infinite. Lower its learning rate."
+
+
+def _descend(
     loss: Callable[[Any, PRNGKeyArray], Any],
     coordinates: Coordinates,
     optimizer: optax.GradientTransformation,
@@ -60,32 +154,22 @@ def descend(
     scales: list[Array],
     first_step: Int[Array, ""],
     steps: Int[Array, ""],
-    rates: Float[Array, " longest"],
 ) -> Run:
-    """Take up to `steps` steps. Both counts are traced, so one compilation serves every run."""
+    """Take `steps` steps, or halt at a bad one. The counts are traced, so this compiles once."""
+    update = optax.with_extra_args_support(optimizer).update
 
     def advance(run: Run) -> Run:
-        step_key = jax.random.fold_in(key, first_step + run.count)
+        step_key = jax.random.fold_in(key, first_step + run.done)
 
         def objective(tree: Any) -> Array:
             model = coordinates.with_values(coordinates.values(jax.tree.leaves(tree), scales))
             return _as_loss(loss(model, step_key))
 
-        tree = coordinates.as_tree(run.point.position)
-        value, gradient = jax.value_and_grad(objective)(tree)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient,
-            run.point.optimizer_state,
-            tree,
-            value=value,
-            grad=gradient,
-            value_fn=objective,
-        )
-        position = [
-            x + (rates[run.count] * update).astype(x.dtype)
-            for x, update in zip(run.point.position, jax.tree.leaves(updates), strict=True)
-        ]
-        gradient = jax.tree.leaves(gradient)
+        tree, state = coordinates.as_tree(run.point.position), run.point.optimizer_state
+        value, slope = jax.value_and_grad(objective)(tree)
+        # Line searches, such as that of L-BFGS, need the extra arguments.
+        updates, state = update(slope, state, tree, value=value, grad=slope, value_fn=objective)
+        position, gradient = map(jax.tree.leaves, (optax.apply_updates(tree, updates), slope))
         numbers = [value, *gradient, *position, *coordinates.values(position, scales)]
         ok = jnp.stack([jnp.isfinite(x).all() for x in numbers]).all()
         point, last_good = jax.tree.map(
@@ -94,12 +178,16 @@ def descend(
             (run.point, run.last_good),
         )
         value = value.astype(run.losses.dtype)
-        losses = run.losses.at[run.count].set(value)
-        return Run(run.count + ok.astype(np.int32), losses, point, last_good, ok, value, gradient)
+        losses = run.losses.at[run.done].set(value)
+        return Run(run.done + ok.astype(np.int32), losses, point, last_good, ok, value, gradient)
 
-    losses = jnp.zeros(LONGEST_RUN, float)
+    losses = jnp.zeros(_LONGEST_RUN, float)
     start = Run(jnp.int32(0), losses, point, last_good, jnp.array(True), losses[0], point.position)
-    return lax.while_loop(lambda run: run.ok & (run.count < steps), advance, start)
+    return lax.while_loop(lambda run: run.ok & (run.done < steps), advance, start)
+
+
+def _like(value: Any, array: Array) -> Array:
+    return jnp.asarray(np.full(array.shape, value, array.dtype))
 
 
 def _as_loss(value: Any) -> Float[Array, ""]:
@@ -113,3 +201,9 @@ def _as_loss(value: Any) -> Float[Array, ""]:
     raise TypeError(
         f"loss(model, key) must return one real scalar, got {found}. Reduce it, as with .mean()."
     )
+
+
+def _reason(error: Exception) -> str:
+    """The message of the check that failed, without the traceback that JAX puts around it."""
+    found = re.findall(r"^[\w.]*Error: (.+)$", str(error), re.MULTILINE)
+    return found[-1] if found else str(error).strip()

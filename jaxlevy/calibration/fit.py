@@ -34,24 +34,24 @@ class Fit(eqx.Module):
         head = f"Fit: {len(losses):,} step{'s' * (len(losses) != 1)}"
         if len(losses):
             head += f", loss {losses[0]:.6g} -> {losses[-1]:.6g}"
-        rows = self._rows()
-        width = max((len(name) for name, _ in rows[:_MOST_ROWS]), default=0)
-        lines = [f"  {name:<{width}}  {text}" for name, text in rows[:_MOST_ROWS]]
-        if len(rows) > _MOST_ROWS:
-            lines.append(f"  and {len(rows) - _MOST_ROWS} more")
+        lines = [f"  {line}" for line in self._parameters()]
         return "\n".join([head, *lines, *([self.stopped] if self.stopped else [])])
 
-    def _rows(self) -> list[tuple[str, str]]:
-        """The name and the value of each fitted leaf."""
-        if self._checkpoint is None:
-            return []
-        coordinates = self._checkpoint.coordinates
-        values = jax.tree.leaves(self._checkpoint.model)
-        return [
-            (leaf.name, _show(value, leaf.value))
-            for leaf, value in zip(coordinates.leaves, values, strict=True)
-            if leaf.trained
-        ]
+    def _parameters(self) -> list[str]:
+        """A line for each fitted leaf."""
+        coordinates = getattr(self._checkpoint, "coordinates", None)
+        values, structure = jax.tree.flatten(self.model)
+        if coordinates is None or structure != coordinates.structure:
+            return [f"model: {type(self.model).__name__}"]
+        pairs = [pair for pair in zip(coordinates.leaves, values, strict=True) if pair[0].trained]
+        shown = pairs[:_MOST_ROWS]
+        width = max(len(leaf.name) for leaf, _ in shown)
+        lines = [f"{leaf.name:<{width}}  {_show(value, leaf.value)}" for leaf, value in shown]
+        if len(pairs) > len(shown):
+            lines.append(f"and {len(pairs) - len(shown)} more")
+        if held := [leaf.name for leaf in coordinates.leaves if leaf.held]:
+            lines.append(f"held on a bound: {', '.join(held)}")
+        return lines
 
 
 def _show(value: Any, start: Any) -> str:

@@ -26,6 +26,8 @@ class Leaf:
     network: list["Leaf"] = dataclasses.field(default_factory=list)
     in_module: bool = False
     trained: bool = False
+    # Asked for, but kept on the edge of its domain.
+    held: bool = False
 
     @property
     def domain(self) -> Domain | None:
@@ -67,7 +69,9 @@ def select(model: Any, trainable: Callable[[Any], Any] | None) -> list[Leaf]:
         # Equinox treats a module's Python floats as settings.
         setting = leaf.in_module and not eqx.is_array(leaf.value)
         fixed = leaf.declared and leaf.declared["fixed"]
-        leaf.trained = leaf.is_real and not (setting or fixed or np.all(leaf.on_bound))
+        if leaf.is_real and not (setting or fixed):
+            leaf.held = bool(np.all(leaf.on_bound))
+            leaf.trained = not leaf.held
     for leaf in _named(chosen) if trainable is not None else ():
         if not leaf.is_real:
             raise TypeError(
@@ -84,7 +88,7 @@ def select(model: Any, trainable: Callable[[Any], Any] | None) -> list[Leaf]:
         raise ValueError(
             "There is nothing to fit: the model, or the part that trainable returns, has no free "
             "floating-point array. Numbers inside a plain function cannot be fitted; hold them in "
-            "an equinox.Module as JAX arrays."
+            "an equinox.Module as JAX arrays. A parameter on the edge of its domain is not free."
         )
     for leaf in leaves:
         if leaf.trained or leaf.declared:
