@@ -1,0 +1,98 @@
+"""Section 3 of the paper: replacing a driver that has only small jumps by a Brownian motion."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._core.arrays import Real, as_count
+from ..estimation.estimate import Estimate
+from ..measures.base import AbstractMeasure
+from ..solver.sde import SDE, as_sde
+from .coupling import Coupled, Coupling
+from .inputs import as_measure, as_number, log_moments_of, second_and_fourth
+from .paths import Equation, largest_gap, mean_gap
+
+
+class BrownianBound(NamedTuple):
+    """Theorem 2's bound without its constant, at its minimum.
+
+    Attributes:
+        value: `n**(2/p - 1) + m_p**(2/p) + n m_4`.
+        n: The steps in a unit of time at the minimum.
+        p: The order of the moment at the minimum.
+    """
+
+    value: float
+    n: int
+    p: float
+
+
+def brownian_equation(sde: SDE) -> SDE:
+    """The equation (7): `sde` with a Brownian driver of the same mean and variance."""
+    return SDE(as_sde(sde).sigma, sde.driver.brownian_approximation(), sde.drift)
+
+
+def brownian_paths(
+    sde: SDE, x0: Real, t1: Real, *, steps: int, paths: int, key: PRNGKeyArray, refine: int = 8
+) -> Coupled:
+    """Paths of `sde` beside paths of `brownian_equation(sde)`, coupled as in Theorem 2.
+
+    Args:
+        sde: The equation. Its driver needs a finite variance.
+        x0: The state at time 0.
+        t1: The end time.
+        steps: The number of equal steps over which the two drivers lie at the same quantile. Too
+            many loosen the coupling as too few do; `brownian_bound(measure).n * t1` is a guide.
+        paths: The number of pairs of paths.
+        key: A JAX random key.
+        refine: The Euler steps that both paths take within each of those steps.
+
+    Returns:
+        `true` and `approximate`, each of shape `(paths, steps * refine + 1, *state)`.
+    """
+    equation = Equation(sde, x0)
+    with jax.enable_x64(True):
+        coupling = Coupling(sde.driver, None, t1, steps, refine, paths, key)
+        states = ([equation.solve(coupling.t1, dz) for dz in pair] for pair in coupling.chunks())
+        return coupling.collect(states, equation.x0.shape, equation.dtype)
+
+
+def brownian_error(
+    sde: SDE, x0: Real, t1: Real, *, steps: int, paths: int, key: PRNGKeyArray, refine: int = 8
+) -> Estimate:
+    """`E sup abs(X - X̃)**2` of Theorem 2 and Corollary 3, along `brownian_paths`.
+
+    It takes the same arguments, and stores no paths.
+    """
+    equation, paths = Equation(sde, x0), as_count(paths, "paths", 2)
+    with jax.enable_x64(True):
+        coupling = Coupling(sde.driver, None, t1, steps, refine, paths, key)
+        gaps = [
+            largest_gap(*(equation.solve(coupling.t1, side) for side in pair))
+            for pair in coupling.chunks()
+        ]
+        return mean_gap(gaps, coupling, equation.dtype)
+
+
+def brownian_bound(measure: AbstractMeasure, *, max_p: Real = 32) -> BrownianBound:
+    """Theorem 2's bound, minimised over whole `n >= 1` and over `4 <= p <= max_p`.
+
+    The theorem's constant is unknown and depends on `p`, so the value is a rate and not an error.
+    The order `p` is searched in 256 geometric steps.
+    """
+    if (max_p := as_number(max_p, "max_p")) < 4:
+        raise ValueError(f"max_p must be at least 4, as in Theorem 2, got {max_p:.7g}.")
+    _, fourth = second_and_fourth(as_measure(measure))
+    if not 0 < fourth < math.inf:
+        reason = "Temper or truncate its tails." if fourth else "With no jumps, (7) is exact."
+        raise ValueError(f"Theorem 2 needs a positive and finite m4, got {fourth}. {reason}")
+    p = np.geomspace(4, max_p, 257)
+    # The bound is convex in n, so the best whole n is next to its stationary point.
+    stationary = ((1 - 2 / p) / fourth) ** (1 / (2 - 2 / p))
+    n = np.maximum([np.floor(stationary), np.ceil(stationary)], 1)
+    values = n ** (2 / p - 1) + np.exp(log_moments_of(measure, *p) * 2 / p) + n * fourth
+    side, best = np.unravel_index(values.argmin(), values.shape)
+    return BrownianBound(float(values[side, best]), int(n[side, best]), float(p[best]))

@@ -1,0 +1,208 @@
+"""Lemma 7: a driver's true increments and a scheme's, on one probability space."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._core.arrays import Real, as_count, cast, common_dtype
+from .._core.faults import compiled, enforce
+from .._core.parameters import parameter_faults
+from ..measures.base import model_faults
+from ..process import AbstractDriver, LevyProcess, as_driver
+from ..schemes.base import AbstractScheme, Tile
+from ..schemes.random import component_key, key_words
+from ..schemes.small_jumps import (
+    MOST_JUMPS_IN_A_BLOCK,
+    AbstractCutoffScheme,
+    GaussianSmallJumps,
+    JumpDiffusion,
+    split,
+)
+from ..solver.tiling import check_output_fits
+from .inputs import as_number, require_concrete
+from .pieces import Pieces, small_jumps
+from .quantiles import Quantiles, resolve
+
+# Increments held at a time.
+_CHUNK = 2**20
+# Increments are independent, so tiles of one shape serve any steps and paths, and compile once.
+_ROWS, _LANES = 32, 256
+
+
+class Coupled(NamedTuple):
+    """Two arrays of one shape, drawn together.
+
+    Attributes:
+        true: From the Lévy process itself.
+        approximate: From its approximation.
+    """
+
+    true: Float[Array, "paths times ..."]
+    approximate: Float[Array, "paths times ..."]
+
+
+@compiled
+def _split(process: LevyProcess, horizon: Array, steps: int, cutoff: Any) -> tuple[Any, Any]:
+    return split(process, horizon, steps, cutoff), model_faults(process)
+
+
+@eqx.filter_jit
+def _draw_tile(noise: JumpDiffusion, key: PRNGKeyArray, index: Array) -> Array:
+    tile = Tile(jnp.arange(_LANES, dtype=jnp.int32), jnp.zeros(1, jnp.int32), _ROWS, _ROWS)
+    return noise.draw(component_key(key_words(key), index), tile).increments
+
+
+class _Component(NamedTuple):
+    # The drift, the Brownian part and the large jumps of a fine step.
+    shared: JumpDiffusion
+    # The sum of the small jumps over a step, and over a fine step.
+    coarse: Quantiles
+    fine: Quantiles
+    # The deviation of what the scheme puts in their place over a step.
+    stand_in: float
+
+
+def _component(
+    process: LevyProcess, scheme: AbstractCutoffScheme | None, t1: float, steps: int, refine: int
+) -> _Component:
+    jumps, compensator, cutoff, fine_steps = None, 0.0, np.inf, steps * refine
+    if process.measure is not None and scheme is not None:
+        # Only the default cutoff depends on the steps, so the others share one compilation.
+        seen_steps = steps if scheme.cutoff is None else 1
+        parts = _split(process, jnp.asarray(t1, np.float64), seen_steps, scheme.cutoff)
+        compensator, cutoff = float(parts.compensator), parts.cutoff
+        # Ranks count the jumps over a horizon, which becomes that of a tile.
+        jumps = eqx.tree_at(
+            lambda jumps: (jumps.count, jumps.ramp_start, jumps.reach),
+            parts.jumps,
+            replace_fn=lambda count: count * (_ROWS / fine_steps),
+        )
+        if parts.expected_jumps > MOST_JUMPS_IN_A_BLOCK:
+            raise ValueError(
+                f"This cutoff needs about {float(parts.expected_jumps):.3g} large jumps on each "
+                "path, too many to draw. Raise the cutoff, or use the default scheme."
+            )
+    pieces = Pieces(*np.zeros((4, 0)), omitted=0.0)
+    if process.measure is not None:
+        pieces = small_jumps(process.measure, t1 / steps, cutoff)
+    coarse = resolve(pieces)
+    variance = coarse.deviation**2
+    mean = (float(process.drift) * t1 - compensator) / fine_steps
+    deviation = float(process.volatility) * math.sqrt(t1 / fine_steps)
+    return _Component(
+        JumpDiffusion(jnp.asarray(mean, np.float64), jnp.asarray(deviation, np.float64), jumps),
+        coarse,
+        coarse if refine == 1 else coarse.over(1 / refine),
+        math.sqrt(variance if scheme is None else scheme._gaussian_variance(jnp.asarray(variance))),
+    )
+
+
+def as_cutoff_scheme(scheme: Any) -> AbstractCutoffScheme:
+    scheme = GaussianSmallJumps() if scheme is None else scheme
+    if not isinstance(scheme, AbstractCutoffScheme):
+        raise TypeError(
+            f"scheme must be GaussianSmallJumps(...) or DropSmallJumps(...), got {scheme!r}. Only "
+            "those replace the small jumps."
+        )
+    return scheme
+
+
+class Coupling:
+    """Increments over `steps * refine` fine steps, whose sums over each step obey Lemma 7.
+
+    With no scheme, every jump counts as small: the Brownian approximation. Build it and use it
+    with float64 enabled.
+    """
+
+    def __init__(
+        self,
+        driver: AbstractDriver,
+        scheme: AbstractCutoffScheme | None,
+        t1: Any,
+        steps: Any,
+        refine: Any,
+        paths: Any,
+        key: PRNGKeyArray,
+    ):
+        require_concrete(as_driver(driver), scheme, key)
+        key_words(key)
+        self.t1, self.key, self.paths = as_number(t1, "t1"), key, as_count(paths, "paths")
+        self.steps, self.refine = as_count(steps, "steps"), as_count(refine, "refine")
+        self.fine_steps = as_count(self.steps * self.refine, "steps * refine")
+        check_output_fits(self.fine_steps * 8 * 16, None, "Take fewer steps.")
+        self.driver, scheme = cast((driver, scheme), np.float64)
+        enforce(None, parameter_faults((self.driver, scheme)))
+        self.components = [
+            _component(process, scheme, self.t1, self.steps, self.refine)
+            for process in self.driver._components()
+        ]
+
+    def _draw(self, part: _Component, paths: int, key: PRNGKeyArray) -> np.ndarray:
+        shared_key, small_key = jax.random.split(key)
+        shape, size = (paths, self.steps, self.refine), paths * self.fine_steps
+        tiles = np.arange(-(-size // (_ROWS * _LANES)), dtype=np.uint32)
+        drawn = [_draw_tile(part.shared, shared_key, np.asarray(index)) for index in tiles]
+        shared = np.concatenate(drawn).ravel()[:size].reshape(paths, -1)
+        generator = np.random.default_rng(np.asarray(key_words(small_key)))
+        scores = generator.standard_normal(shape)
+        small = part.fine.value_at(scores)
+        if self.refine > 1:
+            scores = part.coarse.score_of(small.sum(axis=-1), generator.random(shape[:2]))
+            # An independent Brownian bridge spreads each step's Gaussian over its fine steps.
+            bridge = generator.standard_normal(shape) / math.sqrt(self.refine)
+            scores = scores[..., None] / self.refine + bridge - bridge.mean(axis=-1, keepdims=True)
+        return shared + np.reshape([small, part.stand_in * scores], (2, paths, -1))
+
+    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """True and approximate increments, in equal chunks that hold at least `paths` paths."""
+        count = min(-(-self.paths * self.fine_steps // _CHUNK), self.paths)
+        for chunk in range(count):
+            keys = jax.random.split(jax.random.fold_in(self.key, chunk), len(self.components))
+            pairs = zip(self.components, keys, strict=True)
+            drawn = [self._draw(part, -(-self.paths // count), key) for part, key in pairs]
+            true, approximate = np.asarray(self.driver._mix(jnp.asarray(np.stack(drawn, axis=-1))))
+            yield true, approximate
+
+    def collect(self, chunks: Any, shape: tuple[int, ...], dtype: np.dtype) -> Coupled:
+        """Join pairs of chunks, in which one time of one path has this shape."""
+        size = 4 * self.paths * self.fine_steps * math.prod(shape) * dtype.itemsize
+        check_output_fits(size, None, "Run fewer paths or fewer steps.")
+        sides = zip(*([np.asarray(side, dtype) for side in pair] for pair in chunks), strict=True)
+        return Coupled(*(jnp.asarray(np.concatenate(side)[: self.paths]) for side in sides))
+
+
+def coupled_increments(
+    driver: AbstractDriver,
+    t1: Real,
+    *,
+    steps: int,
+    paths: int,
+    key: PRNGKeyArray,
+    scheme: AbstractScheme | None = None,
+) -> Coupled:
+    """The true increments (8) beside a scheme's (4), coupled as in Lemma 7.
+
+    They share the drift, the Brownian part and the large jumps. The sum of the small jumps and
+    the Gaussian that replaces it lie at the same quantile of their laws.
+
+    Args:
+        driver: The process `Z`, with a finite variance.
+        t1: The end time.
+        steps: The number of equal steps from 0 to `t1`.
+        paths: The number of paths.
+        key: A JAX random key.
+        scheme: `GaussianSmallJumps`, the default, or `DropSmallJumps`.
+
+    Returns:
+        `true` and `approximate`, each of shape `(paths, steps, *driver.shape)`.
+    """
+    scheme, dtype = as_cutoff_scheme(scheme), common_dtype(driver)
+    with jax.enable_x64(True):
+        coupling = Coupling(driver, scheme, t1, steps, 1, paths, key)
+        return coupling.collect(coupling.chunks(), driver.shape, dtype)
