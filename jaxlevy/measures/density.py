@@ -1,0 +1,207 @@
+"""Measures that are given by nothing but their density."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from .._core.arrays import as_count, cast, common_dtype, is_traced
+from .._core.faults import Fault
+from .._core.special import LOG_ZERO
+from .._core.staging import traced_identity
+from .base import AbstractMeasure
+from .branches import Branches, Points, two_sided
+from .density_ends import REACH, fit_power_laws, log_shape
+from .density_survey import Survey, derivative_faults, survey
+from .quadrature import jump_cumulant, log_moments
+
+# Past the sizes that are searched, a heavy tail gets cells until its mass has fallen by these logs.
+_FAR_DEPTHS = np.linspace(2.5, 40, 16)
+
+
+def _as_sizes(peaks: Any) -> tuple[float, ...]:
+    try:
+        return tuple(np.asarray(peaks, float).ravel().tolist())
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"peaks must be numbers that are known before compilation, got {peaks!r}."
+        ) from None
+
+
+class AbstractDensity(AbstractMeasure):
+    """A family of Lévy measures. Subclass it with array fields and a `density` method.
+
+    Tail masses, moments, the exponent, sampling and gradients in the fields follow from that. The
+    constructor also takes these keywords, which control the search for the density's features.
+
+    Attributes:
+        resolution: The relative spacing of the sizes that are searched. A peak whose standard
+            deviation is below about `resolution * abs(z) / 8` can be missed.
+        peaks: Sizes `z` at which to look closely, for peaks narrower than that.
+        max_modes: The most modes, with deep valleys between them, on one side of 0.
+        cells: The number of quadrature cells on each side of 0.
+    """
+
+    resolution: float = eqx.field(static=True, kw_only=True, default=5e-4)
+    peaks: Sequence[float] = eqx.field(static=True, kw_only=True, default=(), converter=_as_sizes)
+    max_modes: int = eqx.field(static=True, kw_only=True, default=3)
+    cells: int = eqx.field(static=True, kw_only=True, default=160)
+
+    def __check_init__(self) -> None:
+        as_count(self.max_modes, "max_modes")
+        as_count(self.cells, "cells", minimum=64)
+        if not (
+            isinstance(self.resolution, float | np.floating) and 1e-5 <= self.resolution <= 0.1
+        ):
+            raise ValueError(
+                f"resolution must be a float between 1e-5 and 0.1, got {self.resolution!r}. Name a "
+                "narrower peak in peaks=."
+            )
+        if not all(math.exp(-REACH) < abs(peak) < math.exp(REACH) for peak in self.peaks):
+            raise ValueError(f"peaks must have sizes between 1e-15 and 1e15, got {self.peaks}.")
+
+    @abc.abstractmethod
+    def density(self, z: Float[Array, ""]) -> Float[Array, ""]:
+        """The density of ν at one jump size `z`, which may be negative and is never 0."""
+
+    def closed_form_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."] | None:
+        """Override this to spare the quadrature of `(exp(s z) - 1 - s z) * density(z)`.
+
+        `s` is a real or complex array. If the family has no mean, subtract `s z` up to size 1 only.
+        """
+        return None
+
+    def _checked_density(self, z: Float[Array, ""]) -> Float[Array, ""]:
+        result = self.density(z)
+        if result is None or jnp.iscomplexobj(value := jnp.asarray(result)) or value.size != 1:
+            raise TypeError(
+                f"The density must return one real number for one jump size z, got {result!r}."
+            )
+        return value.reshape(()).astype(z.dtype)
+
+    def _fingerprint(self) -> Hashable:
+        def user_code(measure: AbstractDensity, z: Array) -> Any:
+            return measure._checked_density(z), measure.closed_form_cumulant(z * 1j)
+
+        return traced_identity(user_code, self, np.ones((), common_dtype(self)))
+
+    def _survey(self) -> Survey:
+        dtype = common_dtype(self)
+        arrays, rest = eqx.partition(cast(self, dtype), eqx.is_array)
+        program = jax.make_jaxpr(lambda z: self._checked_density(z))(np.ones((), dtype))
+        if jax.tree.leaves(arrays) or is_traced(program.consts):
+            return _traced_survey(eqx.combine(lax.stop_gradient(arrays), rest), self._fingerprint())
+        return jax.tree.map(jnp.asarray, _constant_survey(self, self._fingerprint()))
+
+    def _sides(self, found: Survey) -> Branches:
+        """One branch a side, which is all that the quadrature needs."""
+        laws = fit_power_laws(self._checked_density, found.ends)
+        inner, outer = jnp.where(
+            found.ends.continued, laws.index, np.float32([[-np.inf, np.inf]])
+        ).T
+        return two_sided(
+            functools.partial(log_shape, self._checked_density, found.ends, laws),
+            weight=1,
+            scale=jnp.ones((), found.edges.dtype),
+            inner_index=inner,
+            outer_index=outer,
+            edges=found.edges,
+        )
+
+    def _branches(self) -> Branches:
+        found, modes = self._survey(), self.max_modes
+        sides = self._sides(found)
+        index = lax.stop_gradient(jnp.maximum(sides.outer_index, 1e-3))[:, None]
+        far = sides.edges[:, -1:] + _FAR_DEPTHS.astype(index.dtype)[None] / index
+        edges = jnp.concatenate([sides.edges, far], axis=1)
+        start, end = found.starts[:, :-1], found.starts[:, 1:]
+        used, is_last = (start < end).reshape(-1, 1), end == found.starts[:, -1:]
+        first = jnp.where(start < end, start, 0)[..., None]
+        last = jnp.where(is_last, edges.shape[1] - 1, end)[..., None]
+        chosen = jnp.minimum(first + np.arange(edges.shape[1], dtype=np.int32)[None, None], last)
+
+        def branch_shape(x: Points) -> Points:
+            return jnp.where(used, sides.log_shape(x.reshape(2, -1)).reshape(x.shape), LOG_ZERO)
+
+        return Branches(
+            sign=jnp.repeat(sides.sign, modes),
+            weight=jnp.ones(2 * modes, edges.dtype),
+            scale=jnp.ones(2 * modes, edges.dtype),
+            edges=jax.vmap(jnp.take)(edges, chosen).reshape(2 * modes, -1),
+            inner_index=jnp.where(start == 0, sides.inner_index[:, None], -jnp.inf).ravel(),
+            outer_index=jnp.where(
+                is_last & (start < end), sides.outer_index[:, None], jnp.inf
+            ).ravel(),
+            log_shape=branch_shape,
+            family=(0,) * (2 * modes),
+        )
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        w = s.astype(jnp.promote_types(s.dtype, "complex64"))
+        value = self.closed_form_cumulant(s)
+        if value is None:
+            sides = self._sides(self._survey())
+            top = sides.edges[:, -1]
+            log_rate, log_mean = log_moments(sides, (0, top, jnp.inf), (1, top, jnp.inf))
+            mean = jnp.sum(sides.sign * jnp.exp(jnp.where(sides.has_mean, log_mean, LOG_ZERO)))
+            # So far out in a heavy tail, `exp(s z)` averages to nothing.
+            far = jnp.where(
+                w == 0, 0, jnp.exp(log_rate).sum().astype(w.dtype) + w * mean.astype(w.dtype)
+            )
+            value = (
+                jump_cumulant(sides, w, compensated_below=jnp.where(sides.has_mean, jnp.inf, 0.0))
+                - far
+            )
+        return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
+
+    def _strip(self) -> tuple[Any, Any]:
+        below, above = self._survey().decay
+        return -below, above
+
+    def _faults(self) -> list[Fault]:
+        found = self._survey()
+        rows = zip(found.faults.table, found.faults.messages, strict=True)
+        faults = [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
+        return faults + derivative_faults(self._checked_density, found)
+
+
+@eqx.filter_jit
+def _traced_survey(measure: AbstractDensity, _fingerprint: Hashable) -> Survey:
+    """Traced once, however often a computation asks for it."""
+    settings = measure.resolution, tuple(measure.peaks), measure.cells, measure.max_modes
+    return lax.stop_gradient(survey(measure._checked_density, common_dtype(measure), *settings))
+
+
+@functools.lru_cache(maxsize=64)
+def _constant_survey(measure: AbstractDensity, fingerprint: Hashable) -> Survey:
+    """With no parameters it is run now, and is no part of the code that is being compiled."""
+    run = jax.jit(lambda: _traced_survey(measure, fingerprint)).lower().compile()
+    return jax.device_get(run())
+
+
+class Density(AbstractDensity):
+    """The Lévy measure `fn(z) dz`, singular at 0 or not.
+
+    The keywords `resolution`, `peaks`, `max_modes` and `cells` are those of `AbstractDensity`.
+
+    Args:
+        fn: A JAX function of one jump size `z`, of either sign; or an Equinox module that is
+            called so, whose array leaves are then parameters of the measure.
+    """
+
+    fn: Callable[[Float[Array, ""]], Any]
+
+    def __check_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"fn must be a callable of the jump size z, got {self.fn!r}.")
+
+    def density(self, z: Float[Array, ""]) -> Float[Array, ""]:
+        return self.fn(z)

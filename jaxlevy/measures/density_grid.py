@@ -1,0 +1,180 @@
+"""Cells that follow a user's density: a dense scan finds its features, and the edges close in.
+
+Arrays have one row a side of 0, and `x = log(abs(z))`. Nothing here has a derivative.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.special import LOG_ZERO, gauss_legendre, log_sum
+from .density_ends import REACH, SIGNS, Ends, Function, Sides, evaluate, value_range
+from .quadrature import ORDER
+
+Shape = Callable[[Sides], Sides]
+PerCell = Float[Array, "2 cells"]
+
+# Each round samples a cell this many times, and so closes in on a step by this factor.
+_SAMPLES = 16
+# A valley is worth a branch from the first depth on, and needs one from the second.
+_SHALLOW_VALLEY, _DEEP_VALLEY = 0.7, 3.0
+
+
+class Scan(NamedTuple):
+    """The density at evenly spaced `x`, and the points just outside where it is positive."""
+
+    x: Float[Array, "1 points"]
+    values: Sides
+    # `log_shape`, raised to the least value that counts, also where `values` is not finite.
+    logs: Sides
+    low: Float[Array, "2 1"]
+    high: Float[Array, "2 1"]
+
+    @property
+    def step(self) -> float:
+        return 2 * REACH / self.x.shape[1]
+
+
+def floor(x: Array) -> Array:
+    """The least `log_shape` that counts."""
+    return x + math.log(value_range(x.dtype)[0] / 2)
+
+
+def scan(density: Function, resolution: float, named: np.ndarray, dtype: Any) -> Scan:
+    """The `named` values of `x` take the place of their nearest neighbours."""
+    count = math.ceil(2 * REACH / resolution)
+    step = 2 * REACH / count
+    x = (jnp.arange(count, dtype=dtype) - (count / 2 - 0.37)) * step
+    if named.size:
+        x = x.at[np.clip(((named + REACH) / step).astype(int), 0, count - 1)].set(named)
+    x = x[None]
+    values = lax.stop_gradient(evaluate(density, SIGNS * jnp.exp(x)))
+    positive = (values >= value_range(dtype)[0] / 2) & (values < jnp.inf)
+    logs = jnp.where(positive, jnp.log(values) + x, floor(x))
+    low = jnp.min(jnp.where(positive, x, jnp.inf), axis=1, keepdims=True) - 2 * step
+    high = jnp.max(jnp.where(positive, x, -jnp.inf), axis=1, keepdims=True) + 2 * step
+    return Scan(x, values, logs, jnp.where(low < high, low, -1), jnp.where(low < high, high, 1))
+
+
+def _roughness(x: Array, logs: Array, step: Any) -> tuple[Array, Array]:
+    """The second differences of evenly spaced `logs`, and how much of them rounding explains."""
+    left, right = logs[..., 1:-1] - logs[..., :-2], logs[..., 2:] - logs[..., 1:-1]
+    slope = jnp.minimum(jnp.abs(left), jnp.abs(right)) / jnp.maximum(step, 1e-20)
+    size = jnp.abs(logs[..., 1:-1]) + (1 + jnp.abs(x[..., 1:-1])) * slope
+    return right - left, 1e-5 + 6 * float(jnp.finfo(x.dtype).eps) * size
+
+
+def _widen(values: Array) -> Array:
+    return jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
+
+
+def place_edges(shape: Shape, found: Scan, ends: Ends, pinned: np.ndarray, cells: int) -> Sides:
+    """Edges that share the variation of `shape` evenly, with one more at each `pinned` `x`."""
+    dtype = found.x.dtype
+    tops = [jnp.max(found.logs + k * found.x, axis=1)[:, None, None] for k in (0, 2)]
+
+    def importance(x: Array, logs: Array) -> Array:
+        depth = jnp.minimum(tops[0] - logs, tops[1] - logs - 2 * x)
+        return lax.rsqrt(1 + jnp.maximum(depth, 0) / 10)
+
+    # Cells wanted at each point of the scan. A fourth difference notices even the foot of a peak.
+    bend, noise = _roughness(found.x, found.logs, found.step)
+    bend, noise, spike = bend[:, 1:-1], noise[:, 1:-1], jnp.diff(bend, 2)
+    wanted = jnp.maximum(
+        jnp.abs(bend) - noise, jnp.sqrt(jnp.maximum(jnp.abs(spike) - 4 * noise, 0))
+    )
+    x, logs = found.x[:, None, 2:-2], found.logs[:, None, 2:-2]
+    wanted = jnp.minimum(0.7 * jnp.sqrt(wanted), 0.7) * importance(x, logs)[:, 0]
+    anchors = jnp.where(ends.continued, jnp.log(ends.anchor), np.array([[-np.inf, np.inf]], dtype))
+    in_use = (x[:, 0] > anchors[:, :1] + 0.01) & (x[:, 0] < anchors[:, 1:] - 0.01)
+    noticed = jnp.cumsum(jnp.where(in_use, wanted, 0), axis=1)
+
+    low = jnp.where(ends.continued[:, :1], -REACH, found.low)
+    high = jnp.where(ends.continued[:, 1:], REACH, found.high)
+    pins = jnp.where((pinned[None] > low) & (pinned[None] < high), pinned[None], high)
+    fractions = np.linspace(0, 1, _SAMPLES + 1, dtype=dtype)[None, None]
+    shares = (np.arange(1, cells) / cells).astype(dtype)[None]
+
+    def move(edges: Sides, _: None) -> tuple[Sides, None]:
+        widths = jnp.diff(edges)[..., None]
+        x, step = edges[:, :-1, None] + widths * fractions, widths / _SAMPLES
+        logs = jnp.maximum(shape(x.reshape(2, -1)).reshape(x.shape), floor(x))
+        bend, noise = _roughness(x, logs, step)
+        curved = _widen(jnp.sqrt(jnp.maximum(jnp.abs(bend) - noise, 0)))
+        varied = 0.35 * (curved[..., 1:] + curved[..., :-1]) + jnp.abs(jnp.diff(logs)) / 6
+        weight = importance(x[..., 1:], jnp.maximum(logs[..., 1:], logs[..., :-1]))
+        # What the scan noticed keeps its cells, even if these samples step over it.
+        position = jnp.clip((x + REACH) / found.step - 2.87, 0, noticed.shape[1] - 2)
+        index = position.astype(jnp.int32)
+        before, after = (jax.vmap(jnp.take)(noticed, index + shift) for shift in (0, 1))
+        kept = jnp.diff(before + (after - before) * (position - index.astype(dtype)))
+        wanted = jnp.maximum(jnp.minimum(varied, 1.5) * weight, kept) + step
+        total = jnp.cumsum(wanted.reshape(2, -1), axis=1)
+        total = jnp.concatenate([jnp.zeros_like(low), total], axis=1)
+        x = jnp.concatenate([x[..., :-1].reshape(2, -1), high], axis=1)
+        inner = jax.vmap(jnp.interp)(shares * total[:, -1:], total, x)
+        return jnp.sort(jnp.concatenate([low, inner, pins, high], axis=1)), None
+
+    even = jnp.concatenate([low, low + (high - low) * shares, pins, high], axis=1)
+    return lax.scan(move, jnp.sort(even), length=8 if dtype == np.float32 else 12)[0]
+
+
+class Cells(NamedTuple):
+    """The density on the cells, at the nodes of the quadrature and at twice as many."""
+
+    edges: Sides
+    logs: Float[Array, "2 cells nodes"]
+    fine_x: Float[Array, "2 cells fine"]
+    fine_logs: Float[Array, "2 cells fine"]
+    log_mass: PerCell
+    fine_log_mass: PerCell
+
+    @property
+    def middle(self) -> PerCell:
+        return (self.edges[:, 1:] + self.edges[:, :-1]) / 2
+
+
+def sample_cells(shape: Shape, edges: Sides) -> Cells:
+    nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, edges.dtype))
+    widths = jnp.diff(edges)[..., None]
+    x = edges[:, :-1, None] + widths * np.concatenate([nodes, nodes / 2, (nodes + 1) / 2], axis=-1)
+    logs = shape(x.reshape(2, -1)).reshape(x.shape)
+    rules = np.kron([[1, 0, 0], [0, 0.5, 0.5]], weights[0]).astype(edges.dtype)[:, None, None]
+    log_masses = log_sum(logs[None], weights=widths[None] * rules)
+    return Cells(edges, logs[..., :ORDER], x[..., ORDER:], logs[..., ORDER:], *log_masses)
+
+
+def split_at_valleys(
+    cells: Cells, variance_share: PerCell, modes: int
+) -> tuple[Int[Array, "2 modes+1"], Bool[Array, "2 cells"]]:
+    """The first cell of each branch, and the deep valleys that no branch was left for.
+
+    A table of sizes by rank blurs a valley, so the worst one has much mass on both sides.
+    """
+    count = cells.log_mass.shape[1]
+    number = np.arange(count, dtype=np.int32)
+    heights = jnp.maximum(cells.logs.max(axis=-1), floor(cells.edges[:, :1]) - 100)
+    # The first axis is the direction: from each cell, those before it and the rest.
+    order = np.stack([number[None] < number[:, None], number[None] >= number[:, None]])[:, None]
+
+    def cut(branch: Int[Array, "2 cells"], _: None) -> tuple[Array, tuple[Array, Array]]:
+        near = order & (branch[:, None] == branch[:, :, None])[None]
+        rows = jnp.stack([heights, cells.log_mass])[:, None, :, None]
+        peaks, masses = jnp.max(jnp.where(near[None], rows, LOG_ZERO), axis=-1)
+        depth = jnp.where(jnp.diff(cells.edges) > 0, jnp.minimum(*peaks) - heights, 0)
+        harm = jnp.exp(jnp.minimum(masses[0] - masses[1], 0))
+        harm *= jnp.sum(jnp.where(near[1], variance_share[:, None], 0), axis=-1)
+        score = jnp.where(depth > _SHALLOW_VALLEY, (harm + 1e-30) * depth, 0)
+        start = jnp.where(score.max(axis=1) > 0, jnp.argmax(score, axis=1), count).astype(np.int32)
+        harmful = (depth > _DEEP_VALLEY) & (harm > 1e-2)
+        return branch + (number[None] >= start[:, None]), (start, harmful)
+
+    _, (starts, harmful) = lax.scan(cut, jnp.zeros((2, count), np.int32), length=modes)
+    first = jnp.zeros((2, 1), np.int32)
+    return jnp.concatenate([first, jnp.sort(starts[:-1].T), first + count], axis=1), harmful[-1]
