@@ -1,0 +1,120 @@
+"""The multilevel estimate on a fixed plan: one program, which JAX can transform."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.faults import Fault, compiled, report
+from .._core.special import safe_sqrt
+from .coupling import SEGMENT_STEPS
+from .estimate import Estimate
+from .levels import Levels, Plan
+from .paths import (
+    Functional,
+    Level,
+    Problem,
+    Row,
+    advance,
+    evaluate,
+    in_precision,
+    make_level,
+    on_devices,
+    prepare_law,
+    solutions,
+    start_faults,
+    start_row,
+)
+
+
+def _run_batch(
+    fn: Functional, problem: Problem, level: Level, first: Array, last: Array, length: int
+) -> tuple[Array, Array]:
+    """Rows from `first` on, one after another, for `length` segments in all.
+
+    Reverse mode needs a loop of known length, and this gives every level the same one. Each
+    segment that ends a row has the row's statistics, and its count of failed paths.
+    """
+    start = start_row(problem)
+
+    def summarise(row: Row) -> tuple[Array, Array]:
+        paths = solutions(problem, row)
+        fine, coarse = values = evaluate(fn, paths)
+        samples = jnp.stack([fine - jnp.where(level.coupled, coarse, 0), fine])
+        failed = jnp.sum(~(paths.ok & jnp.isfinite(values)).all(axis=0), dtype=jnp.int32)
+        return jnp.stack([samples.mean(axis=1), samples.var(axis=1)]), failed
+
+    def nothing(_: Row) -> tuple[Array, Array]:
+        return jnp.zeros((2, 2), problem.x0.dtype), jnp.zeros((), jnp.int32)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def run_segment(row: Row, position: Array) -> tuple[Row, Any]:
+        place, segment = jnp.divmod(position, level.segments)
+        row = jax.tree.map(lambda new, old: jnp.where(segment == 0, new, old), start, row)
+        # Spare places repeat the last row, so they cannot fail on their own.
+        row = advance(problem, level, jnp.minimum(first + place, last), segment, row)
+        return row, lax.cond(segment == level.segments - 1, summarise, nothing, row)
+
+    return lax.scan(run_segment, start, jnp.arange(length, dtype=jnp.int32))[1]
+
+
+@compiled
+def run_plan(
+    fn: Functional, _fn_identity: Any, problem: Problem, plan: Plan
+) -> tuple[Estimate, list[Fault]]:
+    problem = in_precision(problem)
+    segments = np.array(plan.steps, np.int32) // SEGMENT_STEPS
+    rows, length = np.array(plan.paths) // problem.lanes, int(segments[-1])
+
+    def prepare(segments: Array) -> Any:
+        law, faults = prepare_law(problem.sde.driver, problem.grid.horizon, problem.key, segments)
+        return law, report(faults)
+
+    laws, reports = eqx.filter_vmap(prepare)(segments)
+    arrays, static = eqx.partition(laws, eqx.is_array)
+    previous = np.maximum(np.arange(len(segments)) - 1, 0)
+    below = eqx.combine(jax.tree.map(lambda leaf: leaf[previous], arrays), static)
+    levels = eqx.filter_vmap(make_level)(laws, below, segments, segments > segments[0], False)
+    levels, static = eqx.partition(levels, eqx.is_array)
+    # A batch is its level's number, its first row and the level's last.
+    batches = [
+        (number, first, count - 1)
+        for number, count in enumerate(rows)
+        for first in range(0, count, length // segments[number])
+    ]
+    batches += batches[-1:] * (-len(batches) % problem.devices)
+    dealt = np.array(batches, np.int32).reshape(problem.devices, -1, 3)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def run_batch(batch: Array) -> tuple[Array, Array]:
+        level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
+        return _run_batch(fn, problem, level, batch[1], batch[2], length)
+
+    results = on_devices(problem, lambda device: lax.map(run_batch, jnp.asarray(dealt)[device]))
+    statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
+    means, variances, failures = [], [], 0
+    starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length
+    for start, count, stride in zip(starts.tolist(), rows.tolist(), segments.tolist(), strict=True):
+        ends = slice(start + stride - 1, start + count * stride, stride)
+        row_means, row_variances = statistics[ends, 0], statistics[ends, 1]
+        paths = count * problem.lanes
+        means.append(row_means.mean(axis=0))
+        variances.append((row_variances.mean(axis=0) + row_means.var(axis=0)) / (1 - 1 / paths))
+        failures += failed[ends].astype(np.float32).sum()
+    (mean, fine_mean), (variance, fine_variance) = jnp.stack(means, 1), jnp.stack(variances, 1)
+    table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance)
+    stderr = safe_sqrt(jnp.sum(variance / np.array(plan.paths, variance.dtype)))
+    message = (
+        "The state or fn was not finite on {:.0f} paths of the plan. Check sigma, the drift and fn "
+        "for NaN or fast growth, or make a plan with a higher min_steps."
+    )
+    estimate = Estimate(mean.sum(), stderr, None, table, plan)
+    # Every level checks the same model.
+    rows_of_faults = zip(reports.table[0], reports.messages, strict=True)
+    faults = [Fault(row[0] > 0, text, tuple(row[1:])) for row, text in rows_of_faults]
+    return estimate, [*faults, *start_faults(problem), Fault(failures > 0, message, (failures,))]
