@@ -101,7 +101,7 @@ def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
         Fault(~(abs(flat) < np.inf), "xs" + missing, (row[:, None], flat)),
         Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
     ]
-    # Each array is checked apart, so that a concrete one is not rounded because the other is traced.
+    # Checked apart, a concrete array is not rounded because the other is traced.
     xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
     parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1])
     return _Transitions(*(part.astype(dtype) for part in parts))

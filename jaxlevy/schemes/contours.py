@@ -21,7 +21,7 @@ from ..measures.stable import Stable
 from ..measures.tempered import AbstractTempered
 from .spectrum import RUNGS, Spectrum, negligible_depth, terms_of
 
-CONTOURS = 16
+_SPARE = 24
 # Halfway to the angle past which a Gaussian's transform grows.
 _SLOPE = float(np.tan(np.pi / 8))
 # Families whose `_cumulant` continues past the strip, and stays tame within that angle.
@@ -34,6 +34,8 @@ class Contours(NamedTuple):
     tilt: Float[Array, " contours"]
     offsets: Complex[Array, "contours nodes"]
     weights: Complex[Array, "contours nodes"]
+    # The finite part of `weights / s` at the first node, for a contour that starts at 0.
+    at_pole: Complex[Array, "contours 1"]
     chosen: Int[Array, " points"]
 
 
@@ -57,11 +59,14 @@ def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array
         return jnp.where(t * cumulant - tilt * x + barrier < 0, rung + stride, rung), None
 
     strides = RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32)
-    tilt, cumulant, barrier = ladder[:, lax.scan(halve, side.astype(np.int32) * RUNGS, strides)[0]]
+    first = side.astype(np.int32) * RUNGS
+    # `_extent` needs rungs on both sides of the saddle.
+    rung = jnp.clip(lax.scan(halve, first, strides)[0], first + _SPARE, first + RUNGS - _SPARE)
+    tilt, cumulant, barrier = ladder[:, rung]
     return tilt, cumulant, barrier
 
 
-def _cluster(points: Float[Array, "features points"]) -> tuple[Array, Array]:
+def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array, Array]:
     """Give the worst-served point a contour, again and again. Returns leaders and followers."""
     tilt, cumulant, barrier, t, x, log_size, kind = points
     own = t * cumulant - tilt * x + barrier
@@ -75,7 +80,7 @@ def _cluster(points: Float[Array, "features points"]) -> tuple[Array, Array]:
         return (jnp.fmin(loss, least), jnp.where(loss < least, index, chosen)), leader
 
     start = (jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, np.int32))
-    (_, chosen), leaders = lax.scan(lead, start, np.arange(CONTOURS, dtype=np.int32))
+    (_, chosen), leaders = lax.scan(lead, start, np.arange(count, dtype=np.int32))
     return leaders.T, chosen
 
 
@@ -87,8 +92,7 @@ def _extent(spectrum: Spectrum, tilt: Array, cumulant: Array, t: Array, x: Array
     # The pole at 0 ends the search on that side.
     usable = spectrum.tilts[None] * tilt > 0
     up, down = (jnp.where(usable & (v > 0), v, jnp.inf).min(axis=(1, 2)) for v in (needed, -needed))
-    last_rung = jnp.isinf(up) | jnp.isinf(down)
-    return jnp.where(last_rung, depth / jnp.abs(tilt[:, 0, 0]), jnp.maximum(up, down))
+    return jnp.maximum(up, down)
 
 
 def plan_contours(
@@ -97,19 +101,24 @@ def plan_contours(
     """Contours for the law at the times `t`, one or one a point, near the points `x`."""
     measure, t, x = lax.stop_gradient((measure, t, x))
     dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
-    upper, rightward = x > spectrum.centre, x > spectrum.cusp
-    log_size = jnp.log(jnp.abs(x - spectrum.centre) + spectrum.width)
-    kind = (upper + 2 * rightward).astype(dtype)
+    upper, bends = x > spectrum.centre, _can_bend(measure)
     saddles = _saddles(spectrum, t, x, upper)
-    leaders, chosen = _cluster(jnp.stack([*saddles, t, x, log_size, kind]))
+    # Tilting away from the jumps narrows a law.
+    reach = spectrum.reach * (1 + jnp.abs(saddles[0]) * spectrum.width * (1 if bends else 1 / 8))
+    past_cusp = x - t * spectrum.speed_at(reach)
+    if bends:
+        faded = 3 * negligible_depth(dtype) / (_SLOPE * jnp.abs(past_cusp))
+        reach = jnp.where(saddles[0] == 0, jnp.minimum(reach, faded), reach)
+    log_size = jnp.log(jnp.abs(x - spectrum.centre) + spectrum.width)
+    kind = (upper + 2 * (bends & (past_cusp > 0))).astype(dtype)
+    # Other families' exponents can be quadratures, which cost a thousand times more.
+    count = 32 if bends else 12
+    leaders, chosen = _cluster(jnp.stack([*saddles, t, x, log_size, kind]), count)
     tilt, cumulant, _, lead_t, lead_x, lead_size, kind = leaders
     speed, direction = lead_x / lead_t, jnp.where(kind > 1, 1, -1).astype(dtype)
 
-    # Tilting away from the jumps narrows a law.
-    narrowing = jnp.abs(tilt[chosen]) * spectrum.width
-    reach = spectrum.reach * (1 + narrowing * (1 if _can_bend(measure) else 1 / 8))
     needs = jnp.stack([t, jnp.abs(x - speed[chosen] * t), reach])
-    follows = chosen[None] == np.arange(CONTOURS, dtype=np.int32)[:, None]
+    follows = chosen[None] == np.arange(count, dtype=np.int32)[:, None]
     longest, stray, reach = jnp.where(follows[None], needs[:, None], 0).max(axis=-1)
     longest, reach = jnp.maximum(longest, lead_t), jnp.where(reach > 0, reach, needs[2, 0])
 
@@ -121,7 +130,7 @@ def plan_contours(
     even = reach / nodes
     between = jnp.sqrt(step) * jnp.sqrt(even)
     index = np.arange(nodes, dtype=dtype)[None]
-    if _can_bend(measure):
+    if bends:
         step = jnp.minimum(step, between)
         # The last node lies at `sinh(turn) / turn` times the distance of even steps.
         turn, ratio = jnp.full_like(step, 2), jnp.minimum(even / step, 1e30)
@@ -140,8 +149,9 @@ def plan_contours(
         sinh, cosh_less_one = (rise + fall) / 2, rise * fall / 2
         offsets = lax.complex(radius * bend * cosh_less_one, radius * sinh)
         weights = lax.complex(step[:, None] * bend * sinh, step[:, None] * (1 + cosh_less_one))
+        at_pole = -1j * bend * growth[:, None] / (4 * np.pi)
     else:
-        weights = jnp.broadcast_to(1j * jnp.maximum(even, between)[:, None], (CONTOURS, nodes))
-        offsets = weights * index.astype(weights.dtype)
+        weights = jnp.broadcast_to(1j * jnp.maximum(even, between)[:, None], (count, nodes))
+        offsets, at_pole = weights * index.astype(weights.dtype), jnp.zeros_like(weights[:, :1])
     trapezoid = (np.where(index == 0, 0.5, 1) / np.pi).astype(weights.dtype)
-    return Contours(tilt, offsets, weights * trapezoid, chosen)
+    return Contours(tilt, offsets, weights * trapezoid, at_pole, chosen)

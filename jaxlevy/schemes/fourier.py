@@ -29,7 +29,7 @@ class Inverted(NamedTuple):
     """Row 0 is the density. Row 1, if asked for, is the tail on the far side from the centre."""
 
     logs: Float[Array, "rows points"]
-    # Relative errors, from above: the change when every second node is left out, and the last term.
+    # Relative errors: the change when every second node is left out, the last terms, and rounding.
     errors: Float[Array, "rows points"]
 
 
@@ -94,7 +94,7 @@ def invert(
     cumulants = process.measure._cumulant(s)
     kernels = [contours.weights]
     if tails:
-        kernels.append(jnp.where(s == 0, 0, contours.weights / jnp.where(s == 0, 1, s)))
+        kernels.append(jnp.where(s == 0, contours.at_pole, contours.weights / s))
     pairs = [(value.real, value.imag) for value in (cumulants, contours.offsets, *kernels)]
 
     t, chosen = jnp.broadcast_to(t, x.shape), contours.chosen
@@ -110,6 +110,7 @@ def invert(
 
     index = np.arange(nodes)
     rules = np.stack([index >= 0, (-1) ** index, index == nodes - 1, index == nodes - 2], axis=1)
+    rules = rules.astype(dtype)
 
     def sums(points: Any) -> Array:
         chosen, t, length, *rest = points[0], *(value[:, None] for value in points[1:])
@@ -118,9 +119,9 @@ def invert(
         terms = [real * kernel[1] + imag * kernel[0] for kernel in kernels]
         # In units of its own, a density far along a power law does not underflow.
         terms[0] = real * (kernels[0][1] * length) + imag * (kernels[0][0] * length)
-        return jnp.stack(
-            [jnp.matmul(v, rules.astype(dtype), precision="highest") for v in terms], 1
-        )
+        ruled = jnp.stack([jnp.matmul(v, rules, precision="highest") for v in terms], axis=1)
+        sizes = jnp.stack([jnp.abs(lax.stop_gradient(v)).sum(axis=1) for v in terms], axis=1)
+        return jnp.concatenate([ruled, sizes[..., None]], axis=-1)
 
     points = (chosen, t, length, level, shifted, variance, subtract)
     total, *checks = _in_chunks(sums, points, nodes).T
@@ -137,6 +138,7 @@ def invert(
         values.append(side * total[1] + jnp.where(known, gaussian, missed))
     values = jnp.stack(values)
     error = jnp.abs(checks[0]) + (jnp.abs(checks[1]) + jnp.abs(checks[2])) * (nodes / 16)
+    error += 2 * float(np.finfo(dtype).eps) * checks[3]
     sound = (values > 0) & (values < jnp.inf) & (error < jnp.inf)
     units = jnp.stack([peak - jnp.log(length), peak][: len(values)])
     errors = lax.stop_gradient(jnp.where(sound, error / values, jnp.inf))

@@ -33,10 +33,10 @@ class Spectrum(NamedTuple):
     # Where the bulk lies, and its size. Unlike moments, these ignore rare jumps.
     centre: Float[Array, " times"]
     width: Float[Array, " times"]
-    # The frequency past which the characteristic function is negligible, and the place where
-    # the finest detail lies.
+    # The frequency past which the characteristic function is negligible.
     reach: Float[Array, " times"]
-    cusp: Float[Array, " times"]
+    # At each of `_log_frequencies`, the speed at which detail of that fineness travels.
+    speeds: Float[Array, " frequencies"]
     atom: Float[Array, " times"]
     # Real arguments `s` that lead away from 0 on each side, with the cumulant at them, and a
     # penalty for coming close to 0 or to the end of the strip. All are 0 for a heavy tail.
@@ -45,6 +45,18 @@ class Spectrum(NamedTuple):
     barriers: Float[Array, "2 rungs"]
     # The index of the heaviest power-law tail, or infinity.
     tail_index: Float[Array, ""]
+
+    def speed_at(self, frequency: Float[Array, " points"]) -> Float[Array, " points"]:
+        logs = _log_frequencies(frequency.dtype)
+        index = (jnp.log(frequency) - logs[0]) * (1 / (logs[1] - logs[0]))
+        last = jnp.sum(jnp.isfinite(self.speeds), dtype=np.int32) - 1
+        return self.speeds[jnp.minimum(index.astype(np.int32), last)]
+
+
+def _log_frequencies(dtype: Any) -> np.ndarray:
+    """Wide enough for any units, with squares that are finite."""
+    span, count = (41, 256) if dtype == np.float32 else (100, 512)
+    return np.linspace(-span, span, count, dtype=dtype)
 
 
 def _recurrence(part: AbstractMeasure, u: Array) -> Array | float:
@@ -63,7 +75,7 @@ def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Arra
     heavy = edge == 0
     edge = jnp.where(heavy, 1 / shortest, edge)
     low = jnp.log(jnp.minimum(1 / longest, edge)) - 5
-    high = jnp.where(jnp.isinf(edge), 10 - jnp.log(shortest), jnp.log(edge) + 9)
+    high = jnp.where(jnp.isinf(edge), 10 - jnp.log(shortest), jnp.log(edge) + 10)
     log_step = low + (high - low) * np.linspace(0, 1, RUNGS, dtype=dtype)[None]
     step = jnp.exp(log_step)
     tilts = jnp.where(heavy, 0, np.array([[-1], [1]], dtype) * step / (1 + step / edge))
@@ -76,17 +88,13 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     """The spectrum of a process that has a measure, at positive times."""
     process, t = lax.stop_gradient((process, t))
     assert process.measure is not None
-    span, count = (41, 256) if t.dtype == np.float32 else (100, 512)
-    u = jnp.asarray(np.exp(np.linspace(-span, span, count)), t.dtype)
+    u = jnp.asarray(np.exp(_log_frequencies(t.dtype)))
     exponent = process.measure._cumulant(1j * u)
     decay = (u * process.volatility) ** 2 / 2 - exponent.real
     lasting = decay - sum(_recurrence(part, u) for part in terms_of(process.measure))
     levels = np.array([1, negligible_depth(t.dtype)], t.dtype)[:, None, None]
     short = t[None, :, None] * jnp.stack([decay, lasting])[:, None] < levels
-    index = np.arange(count, dtype=np.int32)[None, None]
-    crossing = jnp.where(short, count - 1, index).min(axis=-1)
-    frequency = u[crossing]
-    centre, cusp = t[None] * (exponent.imag / u)[jnp.maximum(crossing - 1, 0)]
+    frequency = jnp.where(short, u[-1], u[None, None]).min(axis=-1)
     width = 1 / frequency[0]
 
     branches = process.measure._branches()
@@ -96,4 +104,5 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     atom = jnp.where(finitely_many, jnp.exp(-t * smoothing_rate), 0)
     ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), width.min())
     tail_index = jnp.where(empty, jnp.inf, branches.outer_index).min()
-    return Spectrum(centre, width, frequency[1], cusp, atom, *ladder, tail_index)
+    spectrum = Spectrum(t, width, frequency[1], exponent.imag / u, atom, *ladder, tail_index)
+    return spectrum._replace(centre=t * spectrum.speed_at(frequency[0]))

@@ -169,10 +169,10 @@ class TabulatedIncrements(AbstractScheme):
             "scheme, which is exact for finitely many jumps."
         )
         unresolved = (
-            "TabulatedIncrements cannot resolve the law of a step of {:.7g}: its quantiles could be "
-            f"off by {{:.2g}} of their size, and the limit is {TOLERANCE}. The law has a very sharp "
-            "peak, a gap or an abrupt end. Use the default scheme, fewer steps, float64 or more "
-            "nodes."
+            "TabulatedIncrements cannot resolve the law of a step of {:.7g}: the table's error is "
+            f"{{:.2g}}, and the limit is {TOLERANCE}. The law has a very sharp peak, a gap, an "
+            "abrupt end or a tail too heavy for this precision. Use the default scheme, fewer "
+            "steps, float64 or more nodes."
         )
         faults.append(Fault(~certain & (atom > 1e-9), has_atom, (dt, atom)))
         faults.append(Fault(~certain & ~(error <= TOLERANCE), unresolved, (dt, error)))
