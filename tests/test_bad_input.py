@@ -75,6 +75,10 @@ def test_concrete(call, message):
         call()
 
 
+def with_volatility(volatility):
+    return run(jl.SDE(SDE.sigma, jl.LevyProcess(None, 0, volatility))).var()
+
+
 def with_rate(rate):
     return run(jl.SDE(jl.Constant(1), jl.LevyProcess(jl.Atoms([1], rate[None]))), throw=False)
 
@@ -87,11 +91,15 @@ def with_rate(rate):
         (lambda t1: run(t1=t1), -1.0, "t1 >= t0.*t1=-1"),
         (lambda ts: run(save_at=ts), [0.5, 0.2], "save_at must be sorted"),
         (
-            jax.grad(lambda v: run(jl.SDE(SDE.sigma, jl.LevyProcess(None, 0, v))).var()),
+            jax.grad(with_volatility),
             -1.0,
             "volatility",
         ),
-        (lambda s: jl.LevyProcess(jl.CGMY(1, 5, 5, 0.5)).cumulant(s), 6.0, "exponential moment .* s=6"),
+        (
+            lambda s: jl.LevyProcess(jl.CGMY(1, 5, 5, 0.5)).cumulant(s),
+            6.0,
+            "exponential moment .* s=6",
+        ),
     ],
 )
 def test_traced(function, value, message):

@@ -117,7 +117,7 @@ def test_overflow_is_marked_or_raised():
     sde = jl.SDE(jl.Constant(1.0), DRIVER)
     options = dict(steps=300, paths=5000, key=KEY, scheme=jl.GaussianSmallJumps(max_jumps=6))
     assert_mean(jl.simulate(sde, 0, 1, throw=False, **options).ok, scipy.stats.poisson.cdf(6, 5))
-    with pytest.raises(ValueError, match="overflowed.*max_jumps=6"):
+    with pytest.raises(ValueError, match=r"overflowed.*max_jumps=6"):
         jl.simulate(sde, 0, 1, **options)
 
 

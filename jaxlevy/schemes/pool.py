@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.derivatives import linear_map
+from .._core.fusion import materialise
 from .base import Draw, Probes, Tile
 from .jumps import LargeJumps
 from .random import Words, stream, threefry, uniform
@@ -141,7 +142,7 @@ _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 def _deposit(cells: Array, round_: _Round, sizes: Array) -> Array:
-    return cells.at[round_.cell.ravel()].add(sizes.ravel(), **_UNCHECKED)
+    return cells.at[round_.cell.ravel()].add(materialise(sizes).ravel(), **_UNCHECKED)
 
 
 @jax.custom_jvp
@@ -189,7 +190,7 @@ def add_jumps(
     base: Float[Array, "rows paths"], jumps: LargeJumps, key: Words, tile: Tile, counted: bool
 ) -> Draw:
     """Add to each step of `base` the jumps that fall in it."""
-    cells, count, overflowed = _add(base.ravel(), jumps, _Pool(key, tile, None, counted))
+    cells, count, overflowed = _add(materialise(base).ravel(), jumps, _Pool(key, tile, None, counted))
     return Draw(cells.reshape(base.shape), count, overflowed)
 
 

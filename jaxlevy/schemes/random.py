@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._core.arrays import is_key
+from .._core.fusion import materialise
 from .._core.special import horner
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -92,8 +93,7 @@ def uniform(words: Words, dtype: Any) -> Float[Array, "..."]:
 def signed_uniform(words: Words, dtype: Any) -> Float[Array, "..."]:
     """`uniform` with a random sign: a two-sided tail probability, and its side."""
     magnitude = uniform(words, dtype)
-    # The generator and what follows it are each too long a chain to overlap with the other.
-    return lax.optimization_barrier(jnp.where((words[0] & 1) == 1, magnitude, -magnitude))
+    return materialise(jnp.where((words[0] & 1) == 1, magnitude, -magnitude))
 
 
 # With u uniform, sqrt(-log(u / 2)) lies within this centre and radius.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array
 
 from ..schemes.base import Tile
@@ -59,6 +59,11 @@ def plan_layout(
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}. Build one with "
             'jax.make_mesh((jax.device_count(),), ("paths",)).'
+        )
+    if mesh is not None and AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+        raise ValueError(
+            "mesh= cannot be used inside jax.set_mesh of a mesh with explicit axes. Call outside "
+            "that context, or make the mesh with axis_types of jax.sharding.AxisType.Auto."
         )
     devices = _devices(mesh)
     numbers, most_lanes = CPU_TILE if devices[0].platform == "cpu" else ACCELERATOR_TILE
