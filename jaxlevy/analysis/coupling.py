@@ -53,7 +53,7 @@ def _split(process: LevyProcess, horizon: Array, steps: int, cutoff: Any) -> tup
 
 
 @eqx.filter_jit
-def _draw_tile(noise: JumpDiffusion, key: PRNGKeyArray, index: Array) -> Array:
+def _draw_tile(noise: JumpDiffusion, key: PRNGKeyArray, index: np.ndarray) -> Array:
     tile = Tile(jnp.arange(_LANES, dtype=jnp.int32), jnp.zeros(1, jnp.int32), _ROWS, _ROWS)
     return noise.draw(component_key(key_words(key), index), tile).increments
 

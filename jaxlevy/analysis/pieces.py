@@ -67,7 +67,7 @@ class Pieces(NamedTuple):
 def _tabulate(measure: AbstractMeasure, cutoff: Array) -> tuple[Any, list[Fault]]:
     branches = measure._branches()
     first, last = branches.edges[:, 0], branches.edges[:, -1]
-    cuts = jnp.minimum(branches.edges, jnp.broadcast_to(cutoff, first.shape)[:, None])
+    cuts = jnp.minimum(branches.edges, cutoff[:, None])
     width = jnp.diff(cuts)[..., None] / _PIECES_IN_A_CELL
     start = cuts[:, :-1, None] + width * np.arange(_PIECES_IN_A_CELL, dtype=float)[None, None]
     nodes, weights = (v[None, None, None] for v in gauss_legendre(3, np.float64))
@@ -89,7 +89,9 @@ def _tabulate(measure: AbstractMeasure, cutoff: Array) -> tuple[Any, list[Fault]
 def small_jumps(measure: AbstractMeasure, t: float, cutoff: Any = np.inf) -> Pieces:
     """The jumps over a time `t`, up to a cutoff in the coordinate of each branch."""
     with jax.enable_x64(True):
-        tables = _tabulate(cast(measure, np.float64), jnp.asarray(cutoff, np.float64))
+        measure = cast(measure, np.float64)
+        shape = jax.eval_shape(lambda: measure._branches().sign).shape
+        tables = _tabulate(measure, jnp.asarray(np.full(shape, cutoff, np.float64)))
     low, high, variance, core, beyond = map(np.asarray, tables)
     branch = np.indices(variance.shape)[0]
     low, high, branch = (np.append(column, 0) for column in (low, high, branch))

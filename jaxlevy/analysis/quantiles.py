@@ -62,7 +62,7 @@ def _from_series(pieces: Pieces) -> Quantiles:
     factorials = scipy.special.factorial(orders)
     terms = np.zeros(len(orders))
     if pieces.reach > 0:
-        terms = np.array([pieces.standard_cumulant(order) for order in orders]) / factorials
+        terms = np.array([pieces.standard_cumulant(int(order)) for order in orders]) / factorials
     scores = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 4097)
     values = pieces.deviation * np.polynomial.hermite_e.hermeval(scores, [0, 1, *terms])
     gap = pieces.deviation**2 * float(terms**2 @ (factorials / orders))
