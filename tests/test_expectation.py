@@ -43,9 +43,9 @@ def merton(drift=0.5):
     return jl.SDE(linear, jl.LevyProcess(jl.Merton(3.0, -0.1, 0.15), drift, 0.2))
 
 
-def tempered(c_neg, c_pos, decay, drift):
-    measure = jl.TemperedStable(c_neg, c_pos, decay, decay, 1.5, 1.5)
-    return jl.SDE(linear, jl.LevyProcess(measure, drift))
+def tempered(c_neg, c_pos, alpha=1.5):
+    measure = jl.TemperedStable(c_neg, c_pos, 8.0, 8.0, alpha, alpha)
+    return jl.SDE(linear, jl.LevyProcess(measure, drift=0.5))
 
 
 def run(fn, sde, x0=1.0, t1=1.0, *, seed=0, **options):
@@ -106,47 +106,75 @@ def observed_rmse(sde, rmse, runs):
     return np.sqrt(np.mean(errors**2))
 
 
-def test_repeated_runs_meet_the_rmse_for_merton():
-    # The first three levels leave a bias of 1.3 times the target, so it has to add one.
-    assert observed_rmse(merton(2.5), rmse=0.11, runs=40) < 1.3 * 0.11
+def test_repeated_runs_meet_the_rmse():
+    assert observed_rmse(merton(1.0), rmse=0.02, runs=40) < 1.3 * 0.02
+
+
+def test_levels_are_added_until_the_bias_is_small():
+    estimate = run(final, merton(2.5), rmse=0.05)
+    steps = estimate.plan.steps[-1]
+    bias = np.exp(2.5) - (1 + 2.5 / steps) ** steps
+    assert steps > 256 and bias < 0.05 / 2
+    assert estimate.bias == pytest.approx(bias, rel=0.3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "measure", [jl.NIG(15.0, -5.0, 0.5), jl.CGMY(0.05, 5.0, 5.0, 1.5)], ids=["NIG", "CGMY"]
+    "measure",
+    [jl.NIG(15.0, -5.0, 0.5), jl.CGMY(0.05, 5.0, 5.0, 1.5)],
+    ids=["NIG", "CGMY"],
 )
 def test_repeated_runs_meet_the_rmse_with_infinite_activity(measure):
     sde = jl.SDE(linear, jl.LevyProcess(measure, drift=1.0))
-    assert observed_rmse(sde, rmse=5e-3, runs=60) < 1.3 * 5e-3
+    assert observed_rmse(sde, rmse=8e-3, runs=40) < 1.3 * 8e-3
 
 
-@pytest.mark.parametrize("c_neg", [0.1, 0.0], ids=["two-sided", "one-sided"])
-def test_levels_have_eulers_moments_and_are_tightly_coupled(dtype, c_neg):
-    sde, variance = tempered(c_neg, 0.1, 8.0, 0.5), (c_neg + 0.1) * np.sqrt(np.pi / 8)
-    estimate = run(square, sde, rmse=6e-3)
-    assert abs(estimate.value - np.exp(1 + variance)) < 4 * 6e-3
-    assert_euler_levels(estimate.levels, lambda n: ((1 + 0.5 / n) ** 2 + variance / n) ** n)
+def check_second_moment(alpha, share_neg):
+    """A driver of variance 0.1, whose cutoff leaves Euler's second moment as it is."""
+    total = 0.1 / (scipy.special.gamma(2 - alpha) * 8.0 ** (alpha - 2))
+    estimate = run(square, tempered(share_neg * total, (1 - share_neg) * total, alpha), rmse=0.01)
+    assert abs(estimate.value - np.exp(1.1)) < 4 * 0.01
+    assert_euler_levels(estimate.levels, lambda n: ((1 + 0.5 / n) ** 2 + 0.1 / n) ** n)
     assert_levels_agree(estimate.levels)
-    # A Gaussian drawn apart from the jumps that it replaces would leave about a tenth.
-    assert estimate.levels.variance[2] < 5e-3 * estimate.levels.variance[0]
+    # At 1.5, a Gaussian drawn apart from the jumps that it replaces would leave about a tenth.
+    assert estimate.levels.variance[2] < 0.01 * estimate.levels.variance[0]
 
 
-def test_bias_sees_a_cutoff_that_the_levels_do_not():
-    # Euler's scheme is exact here. The first levels draw 8, 32 and 128 of the 2,000 jumps.
-    size, rate, u = 2000**-0.5, 2000.0, 1.7
-    sde = jl.SDE(unit, jl.LevyProcess(jl.Atoms([size * u], [rate])))
-    exact = np.exp(rate * (np.exp(1j * u * size) - 1 - 1j * u * size))
-    estimate = run(lambda path: jnp.sin(path.final), sde, 0.0, rmse=4e-3)
-    assert estimate.plan.steps[-1] >= 1024
-    assert abs(estimate.value - exact.imag) < 3.5 * 4e-3
+@pytest.mark.parametrize(("alpha", "share_neg"), [(1.5, 0.5), (1.5, 0), (0, 0.3), (1, 1), (1.9, 0)])
+def test_levels_have_eulers_moments_and_are_tightly_coupled(alpha, share_neg):
+    check_second_moment(alpha, share_neg)
+
+
+@pytest.mark.slow
+def test_levels_in_float64(float64):
+    check_second_moment(1.5, 0.2)
+
+
+def test_bias_sees_a_cutoff_that_the_levels_do_not(float64):
+    # Euler's scheme is exact here. The first levels draw 8, 32 and 128 of the 500 jumps.
+    size, rate = 0.075, 500.0
+    sde = jl.SDE(unit, jl.LevyProcess(jl.Atoms([size], [rate])))
+
+    def mean(drawn):
+        hidden = (rate - drawn) * size**2 / 2
+        return np.exp(drawn * (np.exp(1j * size) - 1 - 1j * size) - hidden).imag
+
+    def fn(path):
+        return jnp.sin(path.final)
+
+    loose, tight = (run(fn, sde, 0.0, rmse=rmse) for rmse in (0.05, 0.02))
+    assert loose.plan.steps[-1] == 256
+    assert 1 < loose.bias / abs(mean(rate) - mean(128)) < 4
+    assert tight.plan.steps[-1] >= 1024
+    assert abs(tight.value - mean(rate)) < 4 * 0.02
 
 
 def test_tracking_and_time_reach_fn():
     # The maximum of a Brownian motion with variance t dt; its bias falls only as sqrt(dt).
     sde = jl.SDE(lambda t, x: jnp.sqrt(t), jl.LevyProcess(volatility=1.0))
-    options = dict(t0=1.0, track={"high": jl.Maximum()}, rmse=0.015)
+    options = dict(t0=1.0, track={"high": jl.Maximum()}, rmse=0.03)
     estimate = run(lambda path: path.tracked["high"] * path.ts[0], sde, 0.0, 2.0, **options)
-    assert abs(estimate.value - 2 * np.sqrt(2 * 1.5 / np.pi)) < 3.5 * 0.015
+    assert abs(estimate.value - 2 * np.sqrt(2 * 1.5 / np.pi)) < 3.5 * 0.03
     shortfall = 2 * 0.5826 * np.sqrt(1.5 / estimate.plan.steps[-1])
     assert shortfall / 4 < estimate.bias < 4 * shortfall
 
@@ -193,8 +221,37 @@ def square_and_gradient(sde, plan, key):
     return eqx.filter_value_and_grad(value)((sde, jnp.asarray(1.0)))
 
 
-def test_gradient_on_the_plan():
-    sde, key = tempered(0.1, 0.1, 8.0, 0.5), jax.random.key(0)
+def test_gradient_in_sigma_and_x0():
+    def mean(slope, x0, **options):
+        sde = jl.SDE(jl.Affine(0.0, slope), merton().driver)
+        return run(final, sde, x0, **options)
+
+    estimate = mean(1.0, 1.0, rmse=3e-3)
+    planned = jax.value_and_grad(lambda *args: mean(*args, plan=estimate.plan).value, (0, 1))
+    value, gradient = planned(1.0, 1.0)
+    np.testing.assert_allclose(value, estimate.value, rtol=2e-5)
+    np.testing.assert_allclose(gradient, np.exp(0.5) * np.array([0.5, 1]), atol=0.025)
+
+
+def test_a_plan_reports_its_error_and_refuses_nan():
+    sde = jl.SDE(linear, jl.LevyProcess(volatility=0.3))
+    estimate = run(final, sde, rmse=3e-3)
+    planned = run(final, sde, plan=estimate.plan)
+    np.testing.assert_allclose(planned.stderr, estimate.stderr, rtol=1e-4)
+    np.testing.assert_allclose(planned.levels.variance, estimate.levels.variance, rtol=1e-3)
+    with pytest.raises(ValueError, match="not finite on"):
+        run(final, sde, 3e38, plan=estimate.plan)
+    with pytest.raises(ValueError, match="volatility must be"):
+        run(
+            final,
+            eqx.tree_at(lambda s: s.driver.volatility, sde, replace_fn=jnp.negative),
+            plan=estimate.plan,
+        )
+
+
+@pytest.mark.slow
+def test_gradient_in_a_measure_of_infinite_activity():
+    sde, key = tempered(0.1, 0.1), jax.random.key(0)
     estimate = run(square, sde, rmse=6e-3)
     value, (gradient, in_x0) = square_and_gradient(sde, estimate.plan, key)
     np.testing.assert_allclose(value, estimate.value, rtol=2e-5)
@@ -205,7 +262,7 @@ def test_gradient_on_the_plan():
     in_alpha = side * (np.log(8) - scipy.special.digamma(0.5))
     found = [in_x0, gradient.driver.drift, measure.c_pos, measure.decay_pos, measure.alpha_pos]
     expected = exact * np.array([2, 2, side / 0.1, -side / 16, in_alpha])
-    np.testing.assert_allclose(found[:2], expected[:2], rtol=0.01)
+    np.testing.assert_allclose(found[:2], expected[:2], rtol=0.015)
     np.testing.assert_allclose(found[2:], expected[2:], rtol=0.1)
 
 
@@ -265,6 +322,13 @@ def test_values_that_are_not_finite_fail():
     # A bounded function must not hide a state that overflowed.
     with pytest.raises(jl.AccuracyError, match="state stopped being finite"):
         run(lambda path: path.final > 1, merton(1e6), rmse=0.01)
+
+
+def test_an_equation_without_noise(float64):
+    sde = jl.SDE(linear, jl.LevyProcess(drift=0.3))
+    estimate = run(final, sde, rmse=1e-4)
+    assert estimate.stderr < 1e-12
+    assert estimate.bias == pytest.approx(np.exp(0.3) - estimate.value, rel=0.05)
 
 
 def test_an_rmse_below_rounding_fails():

@@ -12,8 +12,8 @@ from .sampler import Sampler
 from .tally import Tally
 
 FIRST_LEVELS, FIRST_PATHS, PILOT_PATHS = 3, 2**14, 2**11
-# Shares of the requested RMSE. The squares of the first two add up to 1.
-_BIAS, _STDERR, _FINEST_STDERR = 1 / 2, math.sqrt(3) / 2, 1 / 3
+# Shares of the requested RMSE: the most bias allowed, and the least that is set aside for it.
+_BIAS, _RESERVE, _FINEST_STDERR = 1 / 2, 0.3, 1 / 3
 # No level gets less of the work, so that a difference that is rarely nonzero is still seen.
 _LEAST_SHARE = 1 / 64
 # A level grows by at most this factor before its variance is read again.
@@ -66,7 +66,7 @@ class Refinement:
             wanted = self._allocation()
             paths = np.array([tally.paths for tally in self._tallies])
             self._check_within_reach(wanted)
-            short = np.any(wanted > paths)
+            short = bool(np.any(wanted > paths))
             # A bias that is too large beyond doubt need not wait for the samples.
             if self._bias(doubt=2 * short) > _BIAS * self._rmse:
                 self._add_level(self._tallies[-1].steps * REFINEMENT)
@@ -92,7 +92,8 @@ class Refinement:
         steps = np.array([tally.steps for tally in self._tallies], float)
         variance = np.array([tally.difference.variance for tally in self._tallies])
         variance = variance / self._rmse / self._rmse
-        paths = np.sqrt(variance / steps) * np.sum(np.sqrt(variance * steps)) / _STDERR**2
+        allowed = 1 - min(max(self._bias() / self._rmse, _RESERVE), _BIAS) ** 2
+        paths = np.sqrt(variance / steps) * np.sum(np.sqrt(variance * steps)) / allowed
         paths = np.maximum(paths, _LEAST_SHARE * self._work(paths) / steps)
         # The bias is read from the finest level, which must be sharp enough to show it.
         paths[-1] = max(paths[-1], variance[-1] / _FINEST_STDERR**2)
@@ -111,10 +112,13 @@ class Refinement:
 
     def _unsettled(self) -> Tally | None:
         """The level whose variance is most in doubt, if the standard error cannot be trusted."""
+        variance = sum(tally.stderr**2 for tally in self._tallies)
+        # The variance of a constant is rounding noise, which need not settle.
+        if math.sqrt(variance) < 1e-6 * self._rmse:
+            return None
         if self._tallies[0].tail_index < 2:
             return self._tallies[0]
         doubts = [tally.difference.variance_stderr / tally.paths for tally in self._tallies]
-        variance = sum(tally.stderr**2 for tally in self._tallies)
         if math.hypot(*doubts) <= _SETTLED * variance:
             return None
         return self._tallies[int(np.argmax(doubts))]

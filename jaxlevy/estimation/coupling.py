@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.special import gauss_legendre, safe_log, safe_sqrt
+from ..measures.base import AbstractMeasure
 from ..measures.branches import PerBranch
 from ..measures.quadrature import log_moments
 from ..process import LevyProcess
@@ -44,6 +45,14 @@ def _budget(total: PerBranch) -> PerBranch:
     return jnp.where(total > 2 * SEGMENT_JUMPS, 1, 2).astype(total.dtype) * SEGMENT_JUMPS
 
 
+def _log_hidden(measure: AbstractMeasure, horizon: Array, cutoff: PerBranch) -> Array:
+    arrays, rest = eqx.partition((measure, horizon, cutoff), eqx.is_array)
+    measure, horizon, cutoff = eqx.combine(lax.stop_gradient(arrays), rest)
+    branches = measure._branches()
+    logs = log_moments(branches, (3, -jnp.inf, cutoff), (4, -jnp.inf, cutoff))
+    return jnp.stack(logs) + (safe_log(branches.weight) + safe_log(horizon))[None]
+
+
 class Segments(AbstractScheme):
     """Law (4) on one segment, whose duration is the horizon."""
 
@@ -55,9 +64,7 @@ class Segments(AbstractScheme):
         if process.measure is not None:
             parts = split(process, horizon, steps, None, _budget)
             mean, variance = mean - parts.compensator, variance + parts.small_variance
-            jumps, branches = parts.jumps, process.measure._branches()
-            logs = log_moments(branches, *((power, -jnp.inf, parts.cutoff) for power in (3, 4)))
-            log_hidden = jnp.stack(logs) + (safe_log(branches.weight) + safe_log(horizon))[None]
+            jumps, log_hidden = parts.jumps, _log_hidden(process.measure, horizon, parts.cutoff)
         law = SegmentLaw(
             JumpDiffusion(mean / steps, safe_sqrt(variance / steps), jumps), log_hidden
         )
@@ -128,12 +135,7 @@ class Pair(eqx.Module):
 
     def draw(self, key: Words, tile: Tile) -> tuple[Array, Array, Bool[Array, " paths"]]:
         """The fine increments, the coarse ones, and where the padding overflowed."""
-        law, higher = self.fine, self.higher_cutoff
-        fine, _, overflowed = JumpDiffusion(law.mean, law.deviation, None).draw(key, tile)
-        if law.jumps is not None:
-            # Kept apart from the pool's flat array, the Gaussians compile to vector code.
-            large, _, overflowed = add_jumps(jnp.zeros_like(fine), law.jumps, key, tile, False)
-            fine += large
+        (fine, _, overflowed), higher = self.fine.draw(key, tile), self.higher_cutoff
         if higher is None:
             return fine, _coarsen(fine), overflowed
         coarse = lax.cond(higher.needed, lambda fine: higher(fine, key, tile), _coarsen, fine)

@@ -84,7 +84,7 @@ def prepare_law(
 
 
 def make_level(
-    fine: DriverNoise, coarse: DriverNoise, segments: Array, coupled: Array, one_cutoff: bool
+    fine: DriverNoise, coarse: DriverNoise, segments: Any, coupled: Any, one_cutoff: bool
 ) -> Level:
     """`coarse` is the fine law of the level below. `one_cutoff` promises that it has all jumps."""
 

@@ -31,6 +31,8 @@ from .paths import (
     start_row,
 )
 
+_MOST_KEPT_STATES = 2**24
+
 
 def _run_batch(
     fn: Functional, problem: Problem, level: Level, first: Array, last: Array, length: int
@@ -90,11 +92,13 @@ def run_plan(
     batches += batches[-1:] * (-len(batches) % problem.devices)
     dealt = np.array(batches, np.int32).reshape(problem.devices, -1, 3)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
     def run_batch(batch: Array) -> tuple[Array, Array]:
         level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
         return _run_batch(fn, problem, level, batch[1], batch[2], length)
 
+    # A gradient keeps every segment's states, or if they are many, recomputes each batch.
+    if len(batches) * length * problem.lanes * problem.x0.size > _MOST_KEPT_STATES:
+        run_batch = jax.checkpoint(run_batch, prevent_cse=False)
     results = on_devices(problem, lambda device: lax.map(run_batch, jnp.asarray(dealt)[device]))
     statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
     means, variances, failures = [], [], 0

@@ -54,7 +54,7 @@ def _capacity(problem: Problem) -> int:
 
 
 @eqx.filter_jit
-def _run_rows(problem: Problem, level: Level, first: Array, stop: Array) -> Solution:
+def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
     """The rows from `first` to `stop`, dealt to the devices in turn. Other places are filler."""
     problem = in_precision(problem)
     start = start_row(problem)
@@ -110,8 +110,8 @@ class Sampler:
         # If the first level draws every jump, the coupling of cutoffs need not be compiled.
         one_cutoff = all(np.max(np.asarray(count)) < SEGMENT_JUMPS for count in counts)
         laws = self._law(steps), self._law(max(steps // REFINEMENT, self._first_steps))
-        segments, coupled = np.int32(steps // SEGMENT_STEPS), steps > self._first_steps
-        return _make_level(*laws, np.asarray(segments), np.asarray(coupled), one_cutoff)
+        segments, coupled = np.asarray(steps // SEGMENT_STEPS, np.int32), steps > self._first_steps
+        return _make_level(*laws, segments, np.asarray(coupled), one_cutoff)
 
     def hidden_bias(self, steps: int) -> float:
         return hidden_bias(self._law(steps), self._law(steps // REFINEMENT), steps // SEGMENT_STEPS)
