@@ -1,7 +1,15 @@
 """Differentiable simulation of Lévy-driven SDEs in JAX."""
 
+from . import analysis, finance, plot
+from .calibration import losses
+from .calibration.fit import Fit
+from .calibration.likelihood import log_likelihood, standard_errors
+from .calibration.loop import calibrate
+from .estimation.estimate import Estimate
+from .estimation.multilevel import AccuracyError, expectation
 from .measures.atoms import Atoms
 from .measures.base import AbstractMeasure, Sum
+from .measures.density import AbstractDensity, Density
 from .measures.meixner import Meixner
 from .measures.merton import Merton
 from .measures.nig import NIG
@@ -9,6 +17,7 @@ from .measures.stable import Stable, TruncatedStable
 from .measures.tempered import CGMY, Kou, TemperedStable, VarianceGamma
 from .process import CommonFactors, Independent, LevyProcess
 from .schemes.small_jumps import DropSmallJumps, GaussianSmallJumps
+from .schemes.tabulated import TabulatedIncrements
 from .solver.coefficients import Affine, Constant, Neural, Power, Spline, Surface
 from .solver.sde import SDE
 from .solver.simulate import euler, increments, simulate
@@ -26,15 +35,20 @@ __all__ = [
     "CGMY",
     "NIG",
     "SDE",
+    "AbstractDensity",
     "AbstractMeasure",
     "AbstractTracker",
+    "AccuracyError",
     "Affine",
     "Atoms",
     "Average",
     "CommonFactors",
     "Constant",
+    "Density",
     "DropSmallJumps",
+    "Estimate",
     "FirstPassage",
+    "Fit",
     "GaussianSmallJumps",
     "Independent",
     "Kou",
@@ -51,10 +65,19 @@ __all__ = [
     "Stable",
     "Sum",
     "Surface",
+    "TabulatedIncrements",
     "TemperedStable",
     "TruncatedStable",
     "VarianceGamma",
+    "analysis",
+    "calibrate",
     "euler",
+    "expectation",
+    "finance",
     "increments",
+    "log_likelihood",
+    "losses",
+    "plot",
     "simulate",
+    "standard_errors",
 ]

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from statistics_helpers import assert_mean
 
 import jaxlevy as jl
+from jaxlevy.schemes.small_jumps import split
 
 KEY = jax.random.key(4)
 BATCHES = 32
@@ -198,3 +199,25 @@ def test_smooth_passage_has_the_derivative_of_the_passage_time():
     overshoot = 0.5826 * 0.3 * np.sqrt(0.02)
     slopes = over_keys(jax.grad(lambda *args: times(*args)["smooth"].mean()), 1.0)
     assert_mean(slopes, -(1 + overshoot), slack=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "bound"), [("merton", 2e-8), ("merton-narrow", 6e-4), ("atoms", 4e-4)]
+)
+def test_the_bias_of_the_ramp_by_quadrature(name, bound, float64):
+    def from_the_sampler(driver):
+        parts = split(driver, jnp.array(1.0), 1, None)
+        jumps, shares = parts.jumps, (np.arange(20_000) + 0.5) / 20_000
+        # The ranks are constants, as they are in a simulation.
+        start, reach = jax.lax.stop_gradient((jumps.ramp_start, jumps.reach))
+        lows, lengths = jnp.stack([0 * start, start]), jnp.stack([start, reach - start])
+        sizes = jumps.size(jnp.arange(2)[:, None], lows[..., None] + lengths[..., None] * shares**2)
+        means = jnp.mean(2 * shares * jnp.expm1(2j * sizes), axis=-1)
+        exponent = jnp.sum(lengths * means) - 2j * parts.compensator
+        return jnp.exp(exponent).real + jnp.exp(exponent).imag
+
+    driver = jl.LevyProcess(CASES[name].build())
+    ramped = ravel_pytree(jax.jit(jax.grad(from_the_sampler))(driver).measure)[0]
+    exact = ravel_pytree(jax.grad(exact_wave)(driver, 1.0).measure)[0]
+    np.testing.assert_allclose(ramped, exact, rtol=0, atol=bound)

@@ -92,6 +92,10 @@ def test_divergent_and_empty_quantities():
     assert atoms.delta(0.1) == atoms.small_moment(2, 0.1) == atoms.tail_mass(0.5) == 0
     assert float(atoms.tail_mass(0.3)) == pytest.approx(0.5, rel=1e-5)
     assert float(jl.Merton(5, -0.1, 0.15).tail_mass(0)) == pytest.approx(5, rel=1e-5)
+    assert float(atoms.tail_mass(np.nextafter(np.float32(0.5), 0))) == pytest.approx(0.5, rel=1e-5)
+    assert float((jl.Stable(1.5, 0, 0) + atoms).delta(np.inf)) == pytest.approx(
+        0.03935 / 0.215, rel=1e-4
+    )
     assert jl.Merton(0, -0.1, 0.15).moment(2) == 0
 
 

@@ -125,6 +125,11 @@ def model_faults(model: Any) -> list[Fault]:
     return faults
 
 
+def _log_total(branches: Branches, log_moment: Array) -> Array:
+    """The log of a moment over all branches. An empty one adds nothing, even if it diverges."""
+    return log_sum(jnp.where(branches.weight > 0, log_moment + safe_log(branches.weight), LOG_ZERO))
+
+
 def _cutoff_fault(eps: Array) -> Fault:
     return Fault(~(eps >= 0), "eps must be at least 0, got {:.7g}.", (eps,))
 
@@ -140,7 +145,7 @@ def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantit
         x = branches.coordinate(eps)
         queries = (0, x, jnp.inf), *((power, -jnp.inf, x) for power in (k, 4, 2))
         tail, small, *logs = log_moments(branches, *queries)
-        fourth, second = (log_sum(log + safe_log(branches.weight)) for log in logs)
+        fourth, second = (_log_total(branches, log) for log in logs)
         diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
         ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
         delta = jnp.where(diverges, jnp.inf, ratio)
@@ -157,7 +162,7 @@ def _sample_jumps(
     branches = cast(measure, common_dtype(measure, eps))._branches()
     x = branches.coordinate(eps)
     large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
-    log_total = log_sum(large + safe_log(branches.weight))
+    log_total = _log_total(branches, large)
     message = "The rate of jumps above eps={:.7g} is {:.7g}. It must be positive and finite."
     faults.append(Fault(jnp.abs(log_total) > 1e20, message, (eps, jnp.exp(log_total))))
     log_rate = safe_log(branches.weight) - log_total

@@ -44,9 +44,10 @@ class Branches(NamedTuple):
     def coordinate(self, size: Any) -> PerBranch:
         """The `x` of an absolute jump size, which may be 0 or infinite."""
         size = jnp.asarray(size, self.scale.dtype)
-        x = safe_log(jnp.where(jnp.isinf(size), 1, size)) - jnp.log(self.scale)
+        far = safe_log(jnp.where(jnp.isinf(size), 1, size)) - jnp.log(self.scale)
         # An atom lies at its scale, and rounding must not decide which side of it a cutoff is on.
-        x = jnp.where((size == self.scale) & (self.edges[:, -1] == 0), 0, x)
+        near = jnp.abs(size - self.scale) < self.scale / 2
+        x = jnp.where(near, jnp.log1p(jnp.where(near, size - self.scale, 0) / self.scale), far)
         return jnp.where(size == 0, -jnp.inf, jnp.where(jnp.isinf(size), jnp.inf, x))
 
     def log_shape_at(self, x: Float[Array, "branches ..."]) -> Float[Array, "branches ..."]:

@@ -4,7 +4,7 @@ import threading
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 _lock = threading.Lock()
 # Compiled code is reused between calls, so it cannot own a bar.
