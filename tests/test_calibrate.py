@@ -101,10 +101,11 @@ class TestRecovery:
         example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "quickstart.py"))
         example["main"](tmp_path / "fit.png")
         found = dict(re.findall(r"\b([kmg]) = ([\d.]+)", capsys.readouterr().out))
-        # Maximum likelihood with SciPy gives g = 1.99 ± 0.09, k = 0.035 and m = 15.7.
+        # Maximum likelihood with SciPy gives g = 1.99 ± 0.09, k = 0.035 and m = 15.7. The
+        # error of m is about a day's move over k sqrt(1258), which is 1.
         assert_allclose(float(found["g"]), 1.99, atol=0.18)
         assert_allclose(float(found["k"]), 0.035, atol=0.01)
-        assert_allclose(float(found["m"]), 15.7, atol=1.5)
+        assert_allclose(float(found["m"]), 15.7, atol=2)
         assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -220,15 +221,27 @@ class TestLoop:
     @pytest.mark.parametrize(
         "optimizer",
         [
-            optax.sgd(0.05),
+            optax.noisy_sgd(0.05, eta=1e-6, key=0),
             optax.lbfgs(),
             optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(0.1, 300))),
         ],
-        ids=["sgd", "lbfgs", "chain"],
+        ids=["sgd with a key", "lbfgs", "chain"],
     )
     def test_own_optimizer(self, optimizer):
         fit = calibrate(towards(2.0, -0.2, 0.5), jl.Merton(1.0, -0.1, 0.2), optimizer=optimizer)
         assert_allclose(jax.tree.leaves(fit.model), [2, -0.2, 0.5], rtol=0.03)
+
+    def test_a_loss_on_a_mesh_is_traced_once(self):
+        mesh, traces = jax.sharding.Mesh(jax.devices(), ("paths",)), []
+
+        def loss(sigma, key):
+            traces.append(None)
+            sde = jl.SDE(sigma, jl.LevyProcess(volatility=1.0))
+            final = jl.simulate(sde, 0.0, 1.0, steps=1, paths=512, key=key, mesh=mesh).final
+            return jl.losses.price_distance(final**2, 4.0)
+
+        assert_allclose(calibrate(loss, jl.Constant(1.0), 150).model.value, 2, rtol=0.03)
+        assert len(traces) == 1
 
     def test_continuing_equals_one_long_run(self):
         whole = calibrate(noisy, 1.0, 50, optimizer=optax.adam(0.05))

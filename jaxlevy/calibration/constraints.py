@@ -38,7 +38,7 @@ class Coordinates:
         return [
             index
             for index, (leaf, start) in enumerate(self.starts.items())
-            if np.isinf(self.limits[leaf]).all() and not _is_coupled(leaf)
+            if all(np.isinf(bound).all() for bound in self.limits[leaf])
             if not _size(leaf, start).any()
         ]
 
@@ -62,7 +62,7 @@ class Coordinates:
         for leaf, free, scale in zip(self.trained, position, scales, strict=True):
             start, (low, high) = self.starts[leaf], self.limits[leaf]
             if leaf.network:
-                values[leaf] = start + scale * free
+                values[leaf] = scale * free + start
                 continue
             free = _clip(free, -_REACH, _REACH)
             before = now = low, high
@@ -96,7 +96,7 @@ def _move(start: np.ndarray, free: Array, scale: Array, before: Any, now: Any) -
     else:
         knee = _LINEAR_RANGE * scale
         angle = free / _LINEAR_RANGE
-        return start * jnp.cosh(angle) + jnp.hypot(knee, start) * jnp.sinh(angle)
+        return jnp.cosh(angle) * start + jnp.sinh(angle) * jnp.hypot(knee, start)
     # Rounding must not put the value on a bound.
     info = jnp.finfo(start.dtype)
     low = low + (4 * info.eps * jnp.abs(low) + 4 * info.tiny) if has_low else low

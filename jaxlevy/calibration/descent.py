@@ -83,7 +83,7 @@ class Descent:
                 length = longest = 1
                 continue
             done = int(run.done)
-            losses = np.append(before.losses, np.asarray(run.losses)[:done])
+            losses = np.append(before.losses, run.losses[:done])
             self.progress = Progress(run.point, run.last_good, before.scales, losses)
             steps -= done
             bar.set_postfix(loss=f"{float(run.loss):.6g}", refresh=False)
@@ -129,7 +129,8 @@ class Descent:
 
     def _run(self, progress: Progress, steps: int) -> Run:
         try:
-            return jax.block_until_ready(self._descend(*self._arguments(progress, steps)))
+            # Results that stayed on a mesh would have another type, and compile again.
+            return jax.device_get(self._descend(*self._arguments(progress, steps)))
         except _RUN_ERRORS as error:
             if "KeyboardInterrupt" in str(error):  # It arrived inside a callback.
                 raise KeyboardInterrupt from None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._core.arrays import as_count, is_traced
 from .constraints import Coordinates
@@ -138,8 +138,8 @@ def _start(model: Any, optimizer: Any, trainable: Any) -> _Checkpoint:
     coordinates = Coordinates(model, leaves)
     origin = coordinates.origin()
     state = jax.jit((optimizer or default_optimizer(1)).init)(coordinates.as_tree(origin))
-    # A weak type would change in the first step, and the compiled code would no longer fit.
-    state = jax.tree.map(lambda x: x.astype(x.dtype) if x.weak_type else x, state)
+    # This drops weak types, which would change in the first step and compile again.
+    state = jax.device_get(state)
     return _Checkpoint(
         coordinates, coordinates.scales(), Point(origin, state), optimizer, trainable
     )
