@@ -93,10 +93,9 @@ def main(picture="quickstart.png"):
     sigma, drift = fit.model.sigma, fit.model.drift
     print(fit)
     print(f"\ndX = k (m - X) dt + c X^g dZ, with t in trading days, from {len(vix):,} closes:")
-    print(
-        f"k = {drift.k:.3f}, m = {drift.m:.1f}, c = {sigma.at_15 / 15**sigma.g:.4f}, g = {sigma.g:.2f}"
-    )
-    draw(vix, fit.model).savefig(picture, dpi=110)
+    c = sigma.at_15 / 15**sigma.g
+    print(f"k = {drift.k:.3f}, m = {drift.m:.1f}, c = {c:.4f}, g = {sigma.g:.2f}")
+    draw(vix, fit.model).savefig(picture, dpi=90)
     print(f"Saved {picture}")
 
 
