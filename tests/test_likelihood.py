@@ -161,18 +161,17 @@ def test_nig_fit_to_the_sp500():
 
 @pytest.mark.slow
 def test_elasticity_of_the_vix():
-    xs = pytest.importorskip("arch.data.vix").load()["vix"].dropna()
+    # With states near 1, the scale and the exponent of sigma are nearly independent.
+    xs = pytest.importorskip("arch.data.vix").load()["vix"].dropna() / 15
     ts = np.arange(len(xs))
-    sde = jl.SDE(jl.Power(1.0, 0.5), jl.LevyProcess(jl.NIG(3, 0, 0.3)), jl.Affine(0.5, -0.03))
+    sde = jl.SDE(jl.Power(0.1, 0.5), jl.LevyProcess(jl.NIG(1, 0, 1)), jl.Affine(0.02, -0.02))
 
     def trainable(model):
         return model.sigma, model.drift, model.driver.measure.alpha, model.driver.measure.beta
 
-    model = fit(sde, ts, xs, trainable, 1500).model
-    print(model)
+    model = fit(sde, ts, xs, trainable, 500).model
     assert model.sigma.exponent == pytest.approx(1.99, abs=0.02)
     errors = jl.standard_errors(model, ts, xs, trainable)
-    print(errors)
     assert errors.sigma.exponent == pytest.approx(0.09, abs=0.01)
 
 

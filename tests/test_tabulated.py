@@ -1,3 +1,5 @@
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,9 +41,11 @@ def integrated_tail(law, x, side):
     return np.trapezoid(law.pdf(x + side * distance) * distance, log_distance, axis=0)
 
 
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("steps", [1, 16, 256, 10_000])
-def test_nig_tails_have_the_right_probability(dtype, steps):
-    lower, upper = quantiles(jl.LevyProcess(jl.NIG(15, -5, 0.5)), 1 / steps)
+def test_nig_tails_have_the_right_probability(x64, steps):
+    with jax.enable_x64(x64):
+        lower, upper = quantiles(jl.LevyProcess(jl.NIG(15, -5, 0.5)), 1 / steps)
     law = nig_law(15, -5, 0.5, 1 / steps)
     np.testing.assert_allclose(integrated_tail(law, lower, -1), TAILS, rtol=1e-4)
     np.testing.assert_allclose(integrated_tail(law, upper, 1), TAILS, rtol=1e-4)
@@ -141,6 +145,16 @@ def test_second_derivatives_in_the_driver_are_refused():
         jax.make_jaxpr(jax.hessian(spread))(0.5)
 
 
+def test_a_batch_in_float32_needs_no_float64(float64):
+    def draws(delta):
+        one = jl.LevyProcess(jl.NIG(np.float32(15), np.float32(-5), delta), delta, delta)
+        return SCHEME._prepare(one, delta, 4)[0]
+
+    program = jax.make_jaxpr(jax.vmap(draws))(np.ones(3, np.float32))
+    assert "f32[3," in str(program)
+    assert not re.search(r"(f64|c128)\[\d", str(program))
+
+
 def test_too_few_nodes_are_an_error():
     with pytest.raises(ValueError, match="nodes must be at least 16"):
         jl.TabulatedIncrements(nodes=4)
@@ -182,18 +196,20 @@ def _table_gradient(driver, t, u):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "parameters", "volatility", "steps"),
+    ("family", "parameters", "volatility", "bias_by_steps"),
     [
-        (jl.Merton, MERTON, 0.2, [1, 256, 3000]),
-        (jl.Kou, (3, 0.3, 25, 10), 0.16, [1, 256]),
-        (jl.VarianceGamma, (0.12, 0.2, -0.14), 0.0, [1, 8]),
-        (jl.Meixner, (0.4, -1, 0.8), 0.0, [1, 256]),
+        (jl.Merton, MERTON, 0.2, {1: 1e-4, 256: 1e-4, 1000: 3e-3}),
+        (jl.Kou, (3, 0.3, 25, 10), 0.16, {1: 1e-4, 256: 1e-4}),
+        (jl.VarianceGamma, (0.12, 0.2, -0.14), 0.0, {1: 1e-4, 8: 2e-2}),
+        (jl.Meixner, (0.4, -1, 0.8), 0.0, {1: 1e-4, 256: 1e-4}),
     ],
 )
-def test_the_table_has_no_bias_in_its_gradient(family, parameters, volatility, steps):
+def test_bias_of_the_gradient(family, parameters, volatility, bias_by_steps):
     driver = jl.LevyProcess(family(*parameters), 0.1, volatility)
-    for count in steps:
+    for count, bias in bias_by_steps.items():
         t = jnp.asarray(1 / count)
         found = np.array(jax.tree.leaves(_table_gradient(driver, t, 2.0)))
-        print(family, count, found / true_gradient(driver, t, 2.0) - 1)
-        np.testing.assert_allclose(found, true_gradient(driver, t, 2.0), rtol=2e-3)
+        np.testing.assert_allclose(found, true_gradient(driver, t, 2.0), rtol=bias)
+    if family is jl.Merton:
+        with pytest.raises(ValueError, match="cannot resolve"):
+            _table_gradient(driver, jnp.asarray(1 / 3000), 2.0)

@@ -75,7 +75,7 @@ def _observed(values: Any, name: str) -> Any:
         array = np.asarray(values)
         if array.dtype.kind not in "fiuO":
             raise TypeError
-        return array.astype(np.float64)
+        return np.where(np.ma.getmask(values), np.nan, array.astype(np.float64))
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be an array of real numbers, got {values!r:.200}. Give dates as numbers, "
@@ -206,12 +206,11 @@ def standard_errors(
 
     @jax.jit
     def column(vector: Array, direction: Array) -> Any:
-        # The value is returned because the checks of the likelihood hang on it.
-        return jax.jvp(jax.value_and_grad(objective), (vector,), (direction,))
+        return jax.jvp(jax.grad(objective), (vector,), (direction,))
 
     columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
-    gradient = np.asarray(jax.block_until_ready(columns)[0][0][1], float)
-    information = -np.array([dots[1] for _, dots in columns], float)
+    gradient = np.asarray(columns[0][0], float)
+    information = -np.array([change for _, change in columns], float)
     names = [
         leaf.name + (str(list(index)) if index else "")
         for leaf in trained

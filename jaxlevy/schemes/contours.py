@@ -19,7 +19,7 @@ from ..measures.merton import Merton
 from ..measures.nig import NIG
 from ..measures.stable import Stable
 from ..measures.tempered import AbstractTempered
-from .spectrum import RUNGS, Spectrum, negligible_depth, terms_of
+from .spectrum import RUNGS, Spectrum, frozen, negligible_depth, terms_of
 
 _SPARE = 24
 # Halfway to the angle past which a Gaussian's transform grows.
@@ -58,7 +58,7 @@ def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array
         tilt, cumulant, barrier = rises[:, rung + stride - 1]
         return jnp.where(t * cumulant - tilt * x + barrier < 0, rung + stride, rung), None
 
-    strides = RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32)
+    strides = jnp.asarray(RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32))
     first = side.astype(np.int32) * RUNGS
     # `_extent` needs rungs on both sides of the saddle.
     rung = jnp.clip(lax.scan(halve, first, strides)[0], first + _SPARE, first + RUNGS - _SPARE)
@@ -80,7 +80,7 @@ def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array
         return (jnp.fmin(loss, least), jnp.where(loss < least, index, chosen)), leader
 
     start = (jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, np.int32))
-    (_, chosen), leaders = lax.scan(lead, start, np.arange(count, dtype=np.int32))
+    (_, chosen), leaders = lax.scan(lead, start, jnp.arange(count, dtype=np.int32))
     return leaders.T, chosen
 
 
@@ -99,7 +99,7 @@ def plan_contours(
     measure: AbstractMeasure, spectrum: Spectrum, t: Array, x: Float[Array, " points"], nodes: int
 ) -> Contours:
     """Contours for the law at the times `t`, one or one a point, near the points `x`."""
-    measure, t, x = lax.stop_gradient((measure, t, x))
+    measure, t, x = frozen((measure, t, x))
     dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
     upper, bends = x > spectrum.centre, _can_bend(measure)
     saddles = _saddles(spectrum, t, x, upper)
@@ -117,10 +117,10 @@ def plan_contours(
     tilt, cumulant, _, lead_t, lead_x, lead_size, kind = leaders
     speed, direction = lead_x / lead_t, jnp.where(kind > 1, 1, -1).astype(dtype)
 
-    needs = jnp.stack([t, jnp.abs(x - speed[chosen] * t), reach])
-    follows = chosen[None] == np.arange(count, dtype=np.int32)[:, None]
-    longest, stray, reach = jnp.where(follows[None], needs[:, None], 0).max(axis=-1)
-    longest, reach = jnp.maximum(longest, lead_t), jnp.where(reach > 0, reach, needs[2, 0])
+    needs = jnp.stack([t, jnp.abs(x - speed[chosen] * t), reach], axis=1)
+    longest, stray, reach = jnp.zeros((count, 3), dtype).at[chosen].max(needs).T
+    # A contour that no point follows must still be finite.
+    longest, reach = jnp.maximum(longest, lead_t), jnp.where(reach > 0, reach, needs[0, 2])
 
     # Every second node alone must do, since that is how the error is estimated.
     step = np.pi / (_extent(spectrum, tilt, cumulant, longest, speed * longest) + stray)

@@ -3,8 +3,11 @@
 Nothing here has a derivative. It only decides where the inversion integrals are sampled.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +23,11 @@ RUNGS = 512
 
 def terms_of(measure: AbstractMeasure) -> tuple[AbstractMeasure, ...]:
     return measure.parts if isinstance(measure, Sum) else (measure,)
+
+
+def frozen(tree: Any) -> Any:
+    """`stop_gradient` for a tree that may hold functions."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def negligible_depth(dtype: Any) -> float:
@@ -86,15 +94,19 @@ def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Arra
 
 def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     """The spectrum of a process that has a measure, at positive times."""
-    process, t = lax.stop_gradient((process, t))
+    process, t = frozen((process, t))
     assert process.measure is not None
     u = jnp.asarray(np.exp(_log_frequencies(t.dtype)))
     exponent = process.measure._cumulant(1j * u)
     decay = (u * process.volatility) ** 2 / 2 - exponent.real
     lasting = decay - sum(_recurrence(part, u) for part in terms_of(process.measure))
-    levels = np.array([1, negligible_depth(t.dtype)], t.dtype)[:, None, None]
-    short = t[None, :, None] * jnp.stack([decay, lasting])[:, None] < levels
-    frequency = jnp.where(short, u[-1], u[None, None]).min(axis=-1)
+    decays = jnp.stack([decay, lasting])
+    decays = lax.cummax(jnp.where(jnp.isnan(decays), jnp.inf, decays), axis=1)
+    levels = np.array([[1], [negligible_depth(t.dtype)]], t.dtype) / t[None]
+    method = "compare_all" if len(t) == 1 else "scan"
+    frequency = u[
+        jax.vmap(functools.partial(jnp.searchsorted, method=method))(decays[:, :-1], levels)
+    ]
     width = 1 / frequency[0]
 
     branches = process.measure._branches()

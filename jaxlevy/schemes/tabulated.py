@@ -99,8 +99,10 @@ def _solve(points: Array, odds: Array, slopes: Array) -> Float[Array, " nodes"]:
     return start + span * lax.scan(newton, (target - base) / rise, length=4)[0]
 
 
-def _tabulate(process: LevyProcess, dt: Array, nodes: int | None) -> tuple[Array, ...]:
-    """The centre, quantiles about it, the width, the mass of an atom, and what checks the table."""
+def _tabulate(
+    process: LevyProcess, dt: Array, nodes: int | None
+) -> tuple[Array, Piecewise, Array, Array]:
+    """The centre, the quantiles about it, the mass of any atoms, and the table's error."""
     spectrum = survey(process, dt[None])
     points = _spread_points(spectrum, lax.stop_gradient(dt))
     (centre,), (width,) = spectrum.centre, spectrum.width
@@ -121,11 +123,11 @@ def _tabulate(process: LevyProcess, dt: Array, nodes: int | None) -> tuple[Array
     place = _coordinate(np.log(2).item() + jnp.minimum(log_tail, log_rest), odds > 0)
     missed = jnp.abs(table(place) - (x - centre)) / (width + jnp.abs(x - centre))
     error = jnp.where(jnp.abs(place) < _GRID.nodes[-1].item(), missed, 0) + errors[1] / slopes
-    # Where mass is thin, a misplaced quantile moves little of it.
-    error *= jnp.clip(slopes, _THINNEST, 1)
+    # Where mass is thin, a misplaced quantile moves little of it, but may carry much of a gradient.
+    error *= jnp.where(is_differentiated(odds), 1, jnp.clip(slopes, _THINNEST, 1))
     covered = (odds[0] < 1 - _DEPTH) & (odds[-1] > _DEPTH - 1) & jnp.isfinite(quantiles).all()
     error = jnp.where(covered & (error >= 0), error, jnp.inf).max()
-    return centre, table, spectrum.atom[0], error  # pyright: ignore
+    return centre, table, spectrum.atom[0], error
 
 
 class TabulatedIncrements(AbstractScheme):
@@ -160,8 +162,8 @@ class TabulatedIncrements(AbstractScheme):
                 return leaf
             return _first_order(jnp.where(certain, lax.stop_gradient(leaf), leaf))
 
-        random_part = jax.tree.map(guard, (eqx.tree_at(lambda p: p.drift, process, 0.0), dt))
-        centre, table, atom, error = _tabulate(*random_part, self.nodes)
+        driftless, step = jax.tree.map(guard, (eqx.tree_at(lambda p: p.drift, process, 0.0), dt))
+        centre, table, atom, error = _tabulate(driftless, step, self.nodes)
         centre, table = jax.tree.map(lambda leaf: jnp.where(certain, 0, leaf), (centre, table))
         has_atom = (
             "TabulatedIncrements needs a law with a density, and this one has atoms: with no "
