@@ -20,7 +20,8 @@ from .._core.staging import traced_identity
 from .base import AbstractMeasure
 from .branches import Branches, Points, two_sided
 from .density_ends import REACH, fit_power_laws, log_shape
-from .density_survey import Survey, derivative_faults, survey
+from .density_faults import derivative_faults
+from .density_survey import Survey, survey
 from .quadrature import jump_cumulant, log_moments
 
 # Past the sizes that are searched, a heavy tail gets cells until its mass has fallen by these logs.
@@ -44,7 +45,8 @@ class AbstractDensity(AbstractMeasure):
 
     Attributes:
         resolution: The relative spacing of the sizes that are searched. A peak whose standard
-            deviation is below about `resolution * abs(z) / 8` can be missed.
+            deviation is below `resolution * abs(z) / 8` can be missed, unless its position is one
+            of the numbers in the formula.
         peaks: Sizes `z` at which to look closely, for peaks narrower than that.
         max_modes: The most modes, with deep valleys between them, on one side of 0.
         cells: The number of quadrature cells on each side of 0.
@@ -170,7 +172,8 @@ class AbstractDensity(AbstractMeasure):
         found = self._survey()
         rows = zip(found.faults.table, found.faults.messages, strict=True)
         faults = [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
-        return faults + derivative_faults(self._checked_density, found)
+        findings = found.ends, found.edges, found.yardstick, found.rough_at
+        return faults + derivative_faults(self._checked_density, *findings)
 
 
 @eqx.filter_jit

@@ -37,6 +37,10 @@ def evaluate(density: Function, z: Float[Array, "..."]) -> Float[Array, "..."]:
     return jax.vmap(density)(z.ravel()).reshape(z.shape)
 
 
+def signed_size(x: Float[Array, "..."]) -> Sides:
+    return SIGNS * jnp.exp(x)
+
+
 class Ends(NamedTuple):
     """Where the formula is used. None of this has a derivative."""
 
@@ -74,11 +78,12 @@ def find_ends(density: Function, densest: Float[Array, ""]) -> Ends:
         return both[..., octaves * _PER_OCTAVE :][..., : 2 * count - 3 * _PER_OCTAVE]
 
     fits = inward(usable) & inward(usable, 1) & inward(usable, 2) & inward(usable, 3)
-    rise, size = inward(logs, 1) - inward(logs), inward(sizes)
-    straight = jnp.abs(inward(logs, 2) - inward(logs, 1) - rise) < 1e-3
+    one, two = (inward(logs, octaves) - inward(logs) for octaves in (1, 2))
+    size, straight = inward(sizes), jnp.abs(two - 2 * one) < 1e-3
     is_inner = _INWARD[..., None] > 0
-    # Far out, the derivative of a quotient underflows long before the quotient does.
-    agrees = is_inner | (jnp.abs(inward(slopes) + rise / math.log(2)) < 0.1)
+    # This finds cancellation near 0, and far out a derivative that underflows before its function.
+    fitted_slope = (3 * one - two) / math.log(2) + two - 2 * one
+    agrees = jnp.abs(_INWARD[..., None] * inward(slopes) - fitted_slope) < 3e-3
     trusted = fits & inward(sound) & agrees & np.where(is_inner, size < 1e-3, size > 1e3)
     # An outer power law that stops at an ordinary value and size was cut off on purpose.
     overflows = (dtype == np.float32) & (size > 1e7)

@@ -1,9 +1,8 @@
-"""Cells that follow a user's density: a dense scan finds its features, and the edges close in.
+"""Cells that follow a user's density: their edges close in on what the scan found.
 
 Arrays have one row a side of 0, and `x = log(abs(z))`. Nothing here has a derivative.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.special import LOG_ZERO, gauss_legendre, log_sum
-from .density_ends import REACH, SIGNS, Ends, Function, Sides, evaluate, value_range
+from .density_ends import REACH, Ends, Sides
+from .density_scan import OFFSET, Scan, floor
 from .quadrature import ORDER
 
 Shape = Callable[[Sides], Sides]
@@ -24,42 +24,6 @@ PerCell = Float[Array, "2 cells"]
 _SAMPLES = 16
 # A valley is worth a branch from the first depth on, and needs one from the second.
 _SHALLOW_VALLEY, _DEEP_VALLEY = 0.7, 3.0
-
-
-class Scan(NamedTuple):
-    """The density at evenly spaced `x`, and the points just outside where it is positive."""
-
-    x: Float[Array, "1 points"]
-    values: Sides
-    # `log_shape`, raised to the least value that counts, also where `values` is not finite.
-    logs: Sides
-    low: Float[Array, "2 1"]
-    high: Float[Array, "2 1"]
-
-    @property
-    def step(self) -> float:
-        return 2 * REACH / self.x.shape[1]
-
-
-def floor(x: Array) -> Array:
-    """The least `log_shape` that counts."""
-    return x + math.log(value_range(x.dtype)[0] / 2)
-
-
-def scan(density: Function, resolution: float, named: np.ndarray, dtype: Any) -> Scan:
-    """The `named` values of `x` take the place of their nearest neighbours."""
-    count = math.ceil(2 * REACH / resolution)
-    step = 2 * REACH / count
-    x = (jnp.arange(count, dtype=dtype) - (count / 2 - 0.37)) * step
-    if named.size:
-        x = x.at[np.clip(((named + REACH) / step).astype(int), 0, count - 1)].set(named)
-    x = x[None]
-    values = lax.stop_gradient(evaluate(density, SIGNS * jnp.exp(x)))
-    positive = (values >= value_range(dtype)[0] / 2) & (values < jnp.inf)
-    logs = jnp.where(positive, jnp.log(values) + x, floor(x))
-    low = jnp.min(jnp.where(positive, x, jnp.inf), axis=1, keepdims=True) - 2 * step
-    high = jnp.max(jnp.where(positive, x, -jnp.inf), axis=1, keepdims=True) + 2 * step
-    return Scan(x, values, logs, jnp.where(low < high, low, -1), jnp.where(low < high, high, 1))
 
 
 def _roughness(x: Array, logs: Array, step: Any) -> tuple[Array, Array]:
@@ -74,8 +38,8 @@ def _widen(values: Array) -> Array:
     return jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
 
 
-def place_edges(shape: Shape, found: Scan, ends: Ends, pinned: np.ndarray, cells: int) -> Sides:
-    """Edges that share the variation of `shape` evenly, with one more at each `pinned` `x`."""
+def place_edges(shape: Shape, found: Scan, ends: Ends, cells: int) -> Sides:
+    """Edges that share the variation of `shape` evenly, and those that the scan pinned."""
     dtype = found.x.dtype
     tops = [jnp.max(found.logs + k * found.x, axis=1)[:, None, None] for k in (0, 2)]
 
@@ -97,7 +61,7 @@ def place_edges(shape: Shape, found: Scan, ends: Ends, pinned: np.ndarray, cells
 
     low = jnp.where(ends.continued[:, :1], -REACH, found.low)
     high = jnp.where(ends.continued[:, 1:], REACH, found.high)
-    pins = jnp.where((pinned[None] > low) & (pinned[None] < high), pinned[None], high)
+    pins = jnp.where((found.pinned > low) & (found.pinned < high), found.pinned, high)
     fractions = np.linspace(0, 1, _SAMPLES + 1, dtype=dtype)[None, None]
     shares = (np.arange(1, cells) / cells).astype(dtype)[None]
 
@@ -110,7 +74,7 @@ def place_edges(shape: Shape, found: Scan, ends: Ends, pinned: np.ndarray, cells
         varied = 0.35 * (curved[..., 1:] + curved[..., :-1]) + jnp.abs(jnp.diff(logs)) / 6
         weight = importance(x[..., 1:], jnp.maximum(logs[..., 1:], logs[..., :-1]))
         # What the scan noticed keeps its cells, even if these samples step over it.
-        position = jnp.clip((x + REACH) / found.step - 2.87, 0, noticed.shape[1] - 2)
+        position = jnp.clip((x + REACH) / found.step - (2.5 + OFFSET), 0, noticed.shape[1] - 2)
         index = position.astype(jnp.int32)
         before, after = (jax.vmap(jnp.take)(noticed, index + shift) for shift in (0, 1))
         kept = jnp.diff(before + (after - before) * (position - index.astype(dtype)))
@@ -153,7 +117,7 @@ def sample_cells(shape: Shape, edges: Sides) -> Cells:
 def split_at_valleys(
     cells: Cells, variance_share: PerCell, modes: int
 ) -> tuple[Int[Array, "2 modes+1"], Bool[Array, "2 cells"]]:
-    """The first cell of each branch, and the deep valleys that no branch was left for.
+    """The first cell of each branch, and a deep valley that no branch was left for.
 
     A table of sizes by rank blurs a valley, so the worst one has much mass on both sides.
     """
@@ -172,7 +136,7 @@ def split_at_valleys(
         harm *= jnp.sum(jnp.where(near[1], variance_share[:, None], 0), axis=-1)
         score = jnp.where(depth > _SHALLOW_VALLEY, (harm + 1e-30) * depth, 0)
         start = jnp.where(score.max(axis=1) > 0, jnp.argmax(score, axis=1), count).astype(np.int32)
-        harmful = (depth > _DEEP_VALLEY) & (harm > 1e-2)
+        harmful = (depth > _DEEP_VALLEY) & (harm > 1e-2) & (number[None] == start[:, None])
         return branch + (number[None] >= start[:, None]), (start, harmful)
 
     _, (starts, harmful) = lax.scan(cut, jnp.zeros((2, count), np.int32), length=modes)
