@@ -14,29 +14,34 @@ from .._core.arrays import cast, common_dtype
 from .._core.faults import Report, enforce, report
 from ..calibration.constraints import Coordinates
 from ..calibration.selection import select
+from ..process import LevyProcess
 from .black import implied_spread, log_time_value
 from .model import LocalLevy
-from .paths import draw_noise, evolve, sample, time_values
+from .paths import draw_noise, evolve, sample, strip_fault, time_values
 from .quotes import Quotes, distinct_times
+from .smiles import Smiles
 
-_BATCH_PATHS, _JACOBIAN_PATHS, _JACOBIAN_BATCHES = 2**15, 2**12, 2
+_BATCH_PATHS, _JACOBIAN_PATHS, _JACOBIAN_BATCHES = 2**15, 2**12, 3
 # This share of `vol * sqrt(maturity)` is added to quoted and to simulated prices. A quote too far
 # out for the paths to resolve then fades from the fit, where its noise would swamp it.
 _FLOOR = 5e-5
 
 
 @eqx.filter_jit
-def _values(model: LocalLevy, terms: Any, key: PRNGKeyArray) -> tuple[Array, Report]:
+def _values(
+    sigma: Smiles, driver: LevyProcess, terms: Any, key: PRNGKeyArray
+) -> tuple[Array, Report]:
     schedule, date, log_strikes = terms
-    xs, faults = sample(model.sigma, model.driver, schedule, lambda xs: xs, _BATCH_PATHS, key)
+    xs, faults = sample(sigma, driver, schedule, lambda xs: xs, _BATCH_PATHS, key)
+    # Other paths may meet values of sigma that these did not.
+    faults.append(strip_fault(driver, sigma.values))
     return time_values(xs, date, log_strikes)[0], report(faults)
 
 
 @eqx.filter_jit
-def _slopes(model: LocalLevy, moves: Any, terms: Any, key: PRNGKeyArray) -> Array:
+def _slopes(sigma: Smiles, driver: LevyProcess, moves: Any, terms: Any, key: PRNGKeyArray) -> Array:
     """The derivatives of the prices in log sigma, and along each of the driver's `moves`."""
     schedule, date, log_strikes = terms
-    sigma: Any = model.sigma
 
     def prices(values: Array, driver: Any, noise: Array) -> Array:
         xs, _ = evolve(eqx.tree_at(lambda s: s.values, sigma, values), driver, schedule, noise)
@@ -47,15 +52,15 @@ def _slopes(model: LocalLevy, moves: Any, terms: Any, key: PRNGKeyArray) -> Arra
         return prices(sigma.values, driver, noise), noise
 
     def along(move: Any) -> tuple[Array, Array]:
-        (_, noise), (slope, _) = eqx.filter_jvp(in_driver, (model.driver,), (move,))
+        (_, noise), (slope, _) = eqx.filter_jvp(in_driver, (driver,), (move,))
         return slope, noise
 
     # Sigma's many directions reuse the noise, so only the driver's few pass through the sampler.
     if moves is None:
-        by_driver, noise = jnp.zeros((len(date), 0)), in_driver(model.driver)[1]
+        by_driver, noise = jnp.zeros((len(date), 0)), in_driver(driver)[1]
     else:
         by_driver, noise = jax.vmap(along, out_axes=(1, None))(moves)
-    by_sigma = jax.jacfwd(prices)(sigma.values, model.driver, noise) * sigma.values[None]
+    by_sigma = jax.jacfwd(prices)(sigma.values, driver, noise) * sigma.values[None]
     return jnp.concatenate([by_sigma.reshape(len(date), -1), by_driver], axis=1)
 
 
@@ -69,11 +74,11 @@ def _spreads(distances: Array, values: Array) -> tuple[Array, Array]:
 class Objective:
     """A point holds log sigma, and then the coordinates of the driver's measure.
 
-    Errors are in multiples of `unit`, the median volatility.
+    Residuals are weighted relative errors in volatility.
     """
 
     def __init__(self, model: LocalLevy, quotes: Quotes, key: PRNGKeyArray):
-        self.unit = float(np.median(quotes.implied_vols))
+        self._unit = float(np.median(quotes.implied_vols))
         self._dtype = dtype = common_dtype(model)
         self._model: Any = cast(model, dtype)
         self._keys = (jax.random.fold_in(key, index) for index in itertools.count())
@@ -82,8 +87,9 @@ class Objective:
         growth = (quotes.rates - quotes.dividends) * quotes.maturities
         log_strikes = (np.log(quotes.strikes / quotes.spot) - growth).astype(dtype)
         self._terms = cast(model._schedule(dates), dtype), date, log_strikes
-        self._distances, self._scales = np.abs(log_strikes), self.unit * np.sqrt(quotes.maturities)
+        self._distances, self._scales = np.abs(log_strikes), self._unit * np.sqrt(quotes.maturities)
         spreads = (quotes.implied_vols * np.sqrt(quotes.maturities)).astype(dtype)
+        self._weights = self._unit / quotes.implied_vols / np.hypot(1, self._distances / spreads)
         self._quoted = self._vols(np.exp(jax.jit(log_time_value)(self._distances, spreads)))[0]
 
         driver, self._coordinates, free = self._model.driver, None, 0
@@ -101,32 +107,28 @@ class Objective:
         position = [part.reshape(start.shape) for part, start in zip(parts, starts, strict=True)]
         return self._coordinates.values(position, self._coordinates.scales())
 
-    def _unpack(self, point: np.ndarray) -> tuple[LocalLevy, Any]:
-        """The model, and its driver's change along each coordinate."""
-        model, shape = self._model, self._model.sigma.values.shape
-        logs, free = np.split(point.astype(self._dtype), [np.prod(shape)])
-        model = eqx.tree_at(
-            lambda m: m.sigma.values, model, jnp.asarray(np.exp(logs).reshape(shape))
-        )
+    def _unpack(self, point: np.ndarray) -> tuple[Smiles, LevyProcess, Any]:
+        """Sigma, the driver, and the driver's change along each of its coordinates."""
+        sigma = self._model.sigma
+        logs, free = np.split(point.astype(self._dtype), [sigma.values.size])
+        sigma = Smiles(sigma.maturities, sigma.widths, np.exp(logs).reshape(sigma.values.shape))
         if self._coordinates is None:
-            return model, None
+            return sigma, self._model.driver, None
         leaves, slopes = self._driver_at(free)
-        moves = self._coordinates.as_tree(
-            [np.moveaxis(slope, -1, 0) for slope in map(np.asarray, slopes)]
-        )
-        return eqx.tree_at(lambda m: m.driver, model, self._coordinates.with_values(leaves)), moves
+        moves = self._coordinates.as_tree([jnp.moveaxis(slope, -1, 0) for slope in slopes])
+        return sigma, self._coordinates.with_values(leaves), moves
 
     def model(self, point: np.ndarray) -> LocalLevy:
-        return self._unpack(point)[0]
+        return eqx.tree_at(lambda m: (m.sigma, m.driver), self._model, self._unpack(point)[:2])
 
     def _vols(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The floored volatilities over `unit`, and their derivatives in the prices."""
+        """The floored volatilities over their median, and their derivatives in the prices."""
         floored = np.clip(values, 0, 0.99) + _FLOOR * self._scales
         spreads, slopes = _spreads(self._distances, floored.astype(self._dtype))
         return np.asarray(spreads) / self._scales, np.asarray(slopes) / self._scales
 
     def _prices(self, point: np.ndarray, key: PRNGKeyArray, throw: bool) -> np.ndarray:
-        values, faults = _values(self.model(point), self._terms, key)
+        values, faults = _values(*self._unpack(point)[:2], self._terms, key)
         if throw:
             enforce(None, faults)
         return np.asarray(values, float) + (np.nan if np.asarray(faults.table)[:, 0].any() else 0)
@@ -139,7 +141,8 @@ class Objective:
 
         def residuals(point: np.ndarray) -> np.ndarray:
             prices = self._prices(point, self._fixed_key, throw=False) + offset
-            return self._vols(prices)[0] - self._quoted + 0 * prices
+            errors = self._vols(prices)[0] - self._quoted
+            return np.where(np.isnan(prices), np.nan, self._weights * errors)
 
         return residuals
 
@@ -147,6 +150,10 @@ class Objective:
         """The derivatives of `residuals`, which are those at `point`, from fresh paths."""
         keys = itertools.islice(self._keys, _JACOBIAN_BATCHES)
         slopes = np.mean([_slopes(*self._unpack(point), self._terms, key) for key in keys], axis=0)
-        spreads = ((residuals + self._quoted) * self._scales).astype(self._dtype)
+        spreads = ((residuals / self._weights + self._quoted) * self._scales).astype(self._dtype)
         floored = np.exp(jax.jit(log_time_value)(self._distances, spreads))
-        return self._vols(floored - _FLOOR * self._scales)[1][:, None] * slopes
+        return (self._weights * self._vols(floored - _FLOOR * self._scales)[1])[:, None] * slopes
+
+    def squared_points(self, residuals: np.ndarray) -> float:
+        """The unweighted sum of squared errors, in volatility points."""
+        return float(np.sum((100 * self._unit * residuals / self._weights) ** 2))

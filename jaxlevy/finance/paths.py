@@ -130,7 +130,7 @@ def controlled(samples: Float[Array, "... paths"], control: Float[Array, " paths
 def time_values(
     xs: Float[Array, "dates paths"], date: Array, log_strikes: Float[Array, " quotes"]
 ) -> tuple[Float[Array, " quotes"], Float[Array, " quotes"]]:
-    """Out-of-the-money prices over `min(forward, strike)`, and how many paths ended in the money."""
+    """Out-of-the-money prices over `min(forward, strike)`, and how many paths pay."""
     gains = jnp.expm1(xs)
     control = lax.stop_gradient(gains)
     centred = control - control.mean(axis=1, keepdims=True)

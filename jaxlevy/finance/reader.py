@@ -102,7 +102,8 @@ def read_quotes(path: str | os.PathLike[str]) -> Quotes:
                 f"{path} needs one column named {header}, and has {fields.count(field)}. The "
                 f"header should name {', '.join(_HEADERS[:-1])}; it reads {lines[start][:200]!r}."
             )
-    body = ["" if line.lstrip().startswith("#") else line.strip(" ") for line in lines[start:]]
+    # A comment has a space after its mark, unlike a spreadsheet's #N/A.
+    body = ["" if line.lstrip().startswith("# ") else line.strip(" ") for line in lines[start:]]
     table = pandas.read_csv(
         io.StringIO("\n".join(body)),
         sep=separator,

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from .._core.arrays import Real, as_count, is_traced
 from ..calibration.fit import Fit
-from ..measures.merton import Merton
+from ..measures.tempered import Kou
 from ..process import LevyProcess
 from .curve import Curve
 from .least_squares import descend
@@ -26,8 +26,8 @@ from .smiles import Smiles
 _KNOTS, _MOST_PERIODS = 17, 16
 # A row of sigma is finest within this many standard deviations of the forward.
 _WIDTH = 2.5
-# The weights of differences of log sigma, against errors as shares of the median volatility.
-_BEND, _TILT, _DRIFT = 0.03, 0.005, 0.01
+# The weights of differences of log sigma, against relative errors in volatility.
+_BEND, _TILT, _DRIFT = 0.04, 0.01, 0.02
 # The weight that holds the driver near its start where the quotes say nothing.
 _PULL = 0.005
 # The most steps on one batch of paths, and then with its sampling error removed.
@@ -45,14 +45,15 @@ def fit_surface(
     key: PRNGKeyArray,
     driver: LevyProcess | None = None,
     smoothness: float = 1.0,
-    paths: int = 2**19,
+    paths: int = 2**20,
     steps: int = 16,
     progress: bool = False,
 ) -> Fit:
     """Fit a `LocalLevy` model, its sigma and its driver together, to implied volatilities.
 
-    It minimises the squared errors in volatility plus a penalty on a rough sigma, by Gauss–Newton
-    steps on derivatives through the simulation.
+    It minimises squared relative errors in volatility plus a penalty on a rough sigma, by Gauss–Newton
+    steps on derivatives through the simulation. A quote `d` standard deviations from the forward
+    has the weight `1 / (1 + d**2)`, since such quotes are less precise.
 
     Args:
         spot: Today's price of the underlying.
@@ -62,7 +63,7 @@ def fit_surface(
         rates: Continuously compounded zero rates, one a quote or one for all.
         dividends: Continuous dividend yields, one a quote or one for all.
         key: A JAX random key.
-        driver: The start for the driver, whose measure is fitted. The default has `Merton` jumps
+        driver: The start for the driver, whose measure is fitted. The default has `Kou` jumps
             scaled to the maturities, and a volatility of 1.
         smoothness: A factor on the penalty. Raise it for noisy quotes.
         paths: The paths behind the last steps, which set the fit's sampling error.
@@ -70,8 +71,8 @@ def fit_surface(
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Fit`. Its `model` is a `LocalLevy`, and its `losses` are the sums of squared errors, in
-        volatility points, at the start of each step.
+        A `Fit`. Its `model` is a `LocalLevy`, and its `losses` are the unweighted sums of squared
+        errors, in volatility points, at the start of each step.
     """
     given = (spot, strikes, maturities, implied_vols, rates, dividends)
     if is_traced((given, key, driver)):
@@ -82,14 +83,14 @@ def fit_surface(
     start = _first_guess(quotes, driver, as_count(steps, "steps"))
     objective = Objective(start, quotes, as_key(key))
     point, losses, stopped = objective.start, [], None
-    penalty = _penalty(start.sigma.values.shape, len(point), smoothness)  # pyright: ignore
+    penalty = _penalty(start.sigma, len(point), smoothness)
     bar = tqdm(desc="fit_surface", unit="step", disable=not progress)
     try:
         for count, sample in ((_ROUGH_STEPS, 0), (_FINE_STEPS, paths)):
             residuals = objective.residuals_near(point, sample)
             for end, errors in descend(residuals, objective.jacobian, penalty, point, count):
                 point = end
-                losses.append(np.sum((100 * objective.unit * errors) ** 2))
+                losses.append(objective.squared_points(errors))
                 bar.update()
     except KeyboardInterrupt:
         stopped = f"The fit was interrupted at step {len(losses)}. Fit.model is the latest model."
@@ -119,8 +120,10 @@ def _first_guess(quotes: Quotes, driver: Any, steps: int) -> LocalLevy:
     if driver is None:
         skew = sum(vol_at(row, x) - vol_at(row, -x) for row, x in enumerate(spreads))
         time = np.sqrt(ends[0] * ends[-1])
-        size = np.sqrt(time) / 2
-        driver = LevyProcess(Merton(0.3 / time, size if skew > 0 else -size, size), volatility=1.0)
+        # Jumps carry about a quarter of the variance, and decay well faster than exp(sigma z) grows.
+        decay = 2 / np.sqrt(time) + 2 * vols.max()
+        jumps = Kou(decay**2 / 6, 0.7 if skew > 0 else 0.3, decay, decay)
+        driver = LevyProcess(jumps, volatility=1.0)
     rates, dividends = (Curve(dates, column[first]) for column in (quotes.rates, quotes.dividends))
     build = functools.partial(LocalLevy, quotes.spot, rates=rates, dividends=dividends, steps=steps)
     deviation = float(build(1.0, driver).driver.brownian_approximation().volatility)
@@ -130,13 +133,15 @@ def _first_guess(quotes: Quotes, driver: Any, steps: int) -> LocalLevy:
     return build(Smiles(ends, _WIDTH * spreads, values), driver, grid=refine(ends, steps))
 
 
-def _penalty(shape: tuple[int, ...], size: int, smoothness: float) -> np.ndarray:
+def _penalty(sigma: Any, size: int, smoothness: float) -> np.ndarray:
     """Rows that act on log sigma, by period and then by knot, and on the driver's coordinates."""
-    periods, knots = (np.eye(length) for length in shape)
+    periods, knots = (np.eye(length) for length in sigma.values.shape)
+    # Log sigma may wander like a Brownian motion in the log of time.
+    gaps = np.sqrt(np.diff(np.log(np.asarray(sigma.maturities, float))))[:, None]
     rough = [
         _BEND * np.kron(periods, np.diff(knots, 2, axis=0)),
         _TILT * np.kron(periods, np.diff(knots, 1, axis=0)),
-        _DRIFT * np.kron(np.diff(periods, axis=0), knots),
+        _DRIFT * np.kron(np.diff(periods, axis=0) / gaps, knots),
     ]
     pull = _PULL * np.eye(size - len(periods) * len(knots))
     return scipy.linalg.block_diag(smoothness * np.vstack(rough), pull)
