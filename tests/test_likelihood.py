@@ -172,7 +172,8 @@ def test_elasticity_of_the_vix():
     model = fit(sde, ts, xs, trainable, 500).model
     assert model.sigma.exponent == pytest.approx(1.99, abs=0.02)
     errors = jl.standard_errors(model, ts, xs, trainable)
-    assert errors.sigma.exponent == pytest.approx(0.09, abs=0.01)
+    # From differences of the closed-form NIG likelihood, at the maximum that SciPy finds.
+    assert errors.sigma.exponent == pytest.approx(0.1053, abs=1e-3)
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array
         leader = points[:, jnp.argmax(least)]
         loss = jnp.abs(t * leader[1] - leader[0] * x + leader[2] - own)
         loss += (jnp.abs(log_size - leader[5]) + jnp.abs(jnp.log(t / leader[3]))) / 4
-        loss += jnp.where(kind == leader[6], 0, 1e6)
+        loss = jnp.where(kind == leader[6], loss, loss + 1e6)
         return (jnp.fmin(loss, least), jnp.where(loss < least, index, chosen)), leader
 
     start = (jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, np.int32))
@@ -137,7 +137,7 @@ def plan_contours(
         for _ in range(3):
             turn = jnp.log(2 * ratio * turn + 1)
         growth = jnp.minimum(turn / nodes, 0.11 if dtype == np.float32 else 0.06)
-        growth, slope = jnp.where(ratio > 1, growth, 1e-9), jnp.where(ratio > 1, _SLOPE, 0)
+        growth, slope = jnp.where(ratio > 1, growth, 1e-9), (ratio > 1).astype(dtype) * _SLOPE
         for part in terms_of(measure):
             if isinstance(part, Merton):
                 # Its transform grows along a path that curves faster than this.

@@ -134,7 +134,7 @@ def invert(
     if tails:
         gaussian = erfc(side * score / math.sqrt(2)) / 2 * jnp.exp(jnp.where(known, -peak, 0))
         # A contour through the pole at 0 misses half of its residue.
-        missed = jnp.where(~subtract & (tilt == 0), 0.5, 0)
+        missed = (~subtract & (tilt == 0)).astype(dtype) / 2
         values.append(side * total[1] + jnp.where(known, gaussian, missed))
     values = jnp.stack(values)
     error = jnp.abs(checks[0]) + (jnp.abs(checks[1]) + jnp.abs(checks[2])) * (nodes / 16)
