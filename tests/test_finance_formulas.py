@@ -162,6 +162,7 @@ def test_fourier_prices_match_every_published_european_price(float64, reference_
         assert abs(found - case["price"]) <= case["tolerance"], case["id"]
 
 
+@pytest.mark.slow
 def test_fourier_price_refuses_what_it_cannot_do():
     lattice = finance.LocalLevy(100, 1, jl.LevyProcess(jl.Atoms([-0.1, 0.17], [3.0, 2.0])))
     with pytest.raises(ValueError, match="cannot be priced"):

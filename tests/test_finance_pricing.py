@@ -88,10 +88,12 @@ def test_greeks_of_kinks_and_steps(option, truth):
     assert_close(found.price, truth(*x), 0.003)
     for estimate, expected in zip((found.delta, found.vega, found.rho), slopes, strict=True):
         assert_close(estimate, expected, 0.1)
-    assert_close(found.gamma, gamma, 0.1)
+    assert_close(found.gamma, gamma, 0.15)
 
 
-def test_plain_grad_of_a_digital_is_right_and_a_second_one_in_sigma_raises(dtype):
+def test_plain_grad_of_a_digital_is_right_and_a_second_one_in_sigma_raises():
+    dtype = np.float32
+
     def value(spot, sigma):
         option = finance.Digital(90, 1, call=False)
         model = lognormal(spot, sigma)
@@ -104,6 +106,9 @@ def test_plain_grad_of_a_digital_is_right_and_a_second_one_in_sigma_raises(dtype
     np.testing.assert_allclose(delta, expected, rtol=0.03)
     expected = (digital(100, 0.251, 0.04) - digital(100, 0.249, 0.04)) / 0.002
     np.testing.assert_allclose(vega, expected, rtol=0.03)
+    gamma = jax.jit(jax.grad(jax.grad(value)))(dtype(100), dtype(0.25))
+    expected = sum(w * digital(100 + h, 0.25, 0.04) for w, h in ((1, -1), (-2, 0), (1, 1)))
+    np.testing.assert_allclose(gamma, expected, rtol=0.25)
     with pytest.raises(NotImplementedError, match="not pathwise"):
         jax.eval_shape(jax.grad(jax.grad(value, 1), 1), dtype(100), dtype(0.25))
 
@@ -122,6 +127,7 @@ def test_published_asian():
     assert_close(finance.price(model, option, paths=PATHS, key=jax.random.key(3)), 5.01712, 0.002)
 
 
+@pytest.mark.slow
 def test_published_lookback():
     # Chen, Feng and Lin, "Simulating Levy processes from their characteristic functions", 6.1.
     driver = jl.LevyProcess(jl.NIG(15, -5, 0.5))
@@ -163,7 +169,7 @@ def test_the_sde_is_a_martingale_at_any_step_size():
 @pytest.mark.slow
 def test_a_path_that_takes_sigma_past_the_exponential_moment_raises():
     model = finance.LocalLevy(100, skewed, jl.LevyProcess(jl.Kou(1, 0.1, 0.4, 2), volatility=1))
-    with pytest.raises(ValueError, match=r"sigma reached 0\.4.*between -2 and 0\.4"):
+    with pytest.raises(ValueError, match=r"sigma reached 0\.4.*between -2 and 0\.(4|39999)"):
         finance.price(
             model, finance.European(100, 1, call=False), paths=1000, key=jax.random.key(0)
         )

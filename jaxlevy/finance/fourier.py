@@ -27,7 +27,7 @@ from .model import LocalLevy, as_model
 from .paths import strip_fault
 
 _NODES, _DEGREE = 40, 20
-_OFFSETS = 2 ** np.arange(-2, 12, 0.5)
+_OFFSETS = 2 ** np.arange(-2, 12, 1 / 16)
 _LINES = np.concatenate([[0.5], 1 + _OFFSETS, -_OFFSETS])
 
 

@@ -66,8 +66,8 @@ class LocalLevy(Checked):
     driver: LevyProcess  # pyright: ignore[reportGeneralTypeIssues]
     rates: Curve  # pyright: ignore[reportGeneralTypeIssues]
     dividends: Curve  # pyright: ignore[reportGeneralTypeIssues]
-    steps: int = eqx.field(static=True)
-    grid: tuple[float, ...] = eqx.field(static=True, repr=False)
+    steps: int = eqx.field(static=True)  # pyright: ignore
+    grid: tuple[float, ...] = eqx.field(static=True, repr=False)  # pyright: ignore
 
     def __init__(
         self,

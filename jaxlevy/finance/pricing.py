@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import as_count, cast, common_dtype
-from .._core.faults import Fault, compiled
+from .._core.faults import Fault, compiled, report
 from ..estimation.estimate import Estimate, from_samples
 from ..measures.base import model_faults
 from .model import LocalLevy, as_model
@@ -75,11 +74,12 @@ def _payoffs(
     growth = model._growth(schedule.dates) + shifts[1] * schedule.dates
 
     def keep(xs: Array) -> tuple[Marks, Array]:
-        path = first_order(xs + growth[:, None])
+        path = xs + growth[:, None]
         return Marks(path[0], path[-1], option._summarise(path)), option._control(jnp.expm1(xs))
 
     sigma, driver = model.sigma, model.driver
     (marks, control), faults = sample(sigma, driver, schedule, keep, paths, key, shifts[0])
+    marks, control = first_order((marks, control))
     if not option._is_bounded():
         message = (
             "The simulated price has {:.3g} times its true mean: the rest lies in paths too rare "
@@ -116,10 +116,12 @@ def _greeks(
 
     def shifted(shifts: Any) -> Any:
         payoffs, (marks, control, failures) = _payoffs(model, option, schedule, paths, key, shifts)
-        return payoffs, (payoffs, marks, control, failures)
+        return payoffs, (payoffs, marks, control, report(failures))
 
-    jacobian = eqx.filter_jacfwd(shifted, has_aux=True)
-    (vega, rho), (payoffs, marks, control, failures) = jacobian((zero, zero))
+    jacobian = jax.jacfwd(shifted, has_aux=True)
+    (vega, rho), (payoffs, marks, control, found) = jacobian((zero, zero))
+    rows = zip(found.table, found.messages, strict=True)
+    failures = [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
     discount = model.discount(schedule.dates[-1])
 
     def slope(spot: Array) -> Array:

@@ -51,9 +51,9 @@ def fit_surface(
 ) -> Fit:
     """Fit a `LocalLevy` model, its sigma and its driver together, to implied volatilities.
 
-    It minimises squared relative errors in volatility plus a penalty on a rough sigma, by Gauss–Newton
-    steps on derivatives through the simulation. A quote `d` standard deviations from the forward
-    has the weight `1 / (1 + d**2)`, since such quotes are less precise.
+    It minimises squared relative errors in volatility plus a penalty on a rough sigma, by
+    Gauss–Newton steps on derivatives through the simulation. A quote `d` standard deviations from
+    the forward has the weight `1 / (1 + d**2)`, since far quotes are less precise.
 
     Args:
         spot: Today's price of the underlying.
@@ -120,7 +120,7 @@ def _first_guess(quotes: Quotes, driver: Any, steps: int) -> LocalLevy:
     if driver is None:
         skew = sum(vol_at(row, x) - vol_at(row, -x) for row, x in enumerate(spreads))
         time = np.sqrt(ends[0] * ends[-1])
-        # Jumps carry about a quarter of the variance, and decay well faster than exp(sigma z) grows.
+        # Jumps carry about a quarter of the variance, and decay faster than exp(sigma z) grows.
         decay = 2 / np.sqrt(time) + 2 * vols.max()
         jumps = Kou(decay**2 / 6, 0.7 if skew > 0 else 0.3, decay, decay)
         driver = LevyProcess(jumps, volatility=1.0)
@@ -144,4 +144,4 @@ def _penalty(sigma: Any, size: int, smoothness: float) -> np.ndarray:
         _DRIFT * np.kron(np.diff(periods, axis=0) / gaps, knots),
     ]
     pull = _PULL * np.eye(size - len(periods) * len(knots))
-    return scipy.linalg.block_diag(smoothness * np.vstack(rough), pull)
+    return np.asarray(scipy.linalg.block_diag(smoothness * np.vstack(rough), pull))
