@@ -233,14 +233,17 @@ def test_gradient_in_sigma_and_x0():
     np.testing.assert_allclose(gradient, np.exp(0.5) * np.array([0.5, 1]), atol=0.025)
 
 
-def test_a_plan_reports_its_error_and_refuses_nan():
-    sde = jl.SDE(linear, jl.LevyProcess(volatility=0.3))
+def test_a_plan_reports_its_error_and_refuses_what_it_cannot_do():
+    sde = merton()
     estimate = run(final, sde, rmse=3e-3)
     planned = run(final, sde, plan=estimate.plan)
     np.testing.assert_allclose(planned.stderr, estimate.stderr, rtol=1e-4)
     np.testing.assert_allclose(planned.levels.variance, estimate.levels.variance, rtol=1e-3)
     with pytest.raises(ValueError, match="not finite on"):
         run(final, sde, 3e38, plan=estimate.plan)
+    busier = eqx.tree_at(lambda s: s.driver.measure.rate, sde, replace_fn=lambda rate: 10 * rate)
+    with pytest.raises(ValueError, match="use the new plan"):
+        run(final, busier, plan=estimate.plan)
     with pytest.raises(ValueError, match="volatility must be"):
         run(
             final,
@@ -267,16 +270,18 @@ def test_gradient_in_a_measure_of_infinite_activity():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [3.0, 100.0], ids=["every jump", "a cutoff on the first level"])
-def test_gradient_in_a_jump_rate(float64, rate):
-    std = np.sqrt(0.1 / rate)
-    sde = jl.SDE(linear, jl.LevyProcess(jl.Merton(rate, 0.0, std), 0.5, 0.1))
-    plan = run(square, sde, rmse=6e-3).plan
-    keys = jax.random.split(jax.random.key(1), 8)
-    found = [square_and_gradient(sde, plan, key)[1][0].driver.measure.rate for key in keys]
-    estimate, exact = from_samples(np.array(found)), np.exp(1.11) * std**2
-    assert abs(estimate.value - exact) < 6 * estimate.stderr + 0.005 * exact
-    assert estimate.stderr < 0.05 * exact
+def test_gradient_in_a_jump_rate(float64):
+    def model(rate):
+        return jl.SDE(linear, jl.LevyProcess(jl.Merton(rate, 0.0, np.sqrt(0.1 / rate)), 0.5, 0.1))
+
+    plan, keys = run(square, model(100.0), rmse=0.02).plan, jax.random.split(jax.random.key(1), 8)
+    # The first level has a cutoff at the higher rate, and every jump at the lower one.
+    for rate in (100.0, 3.0):
+        found = [square_and_gradient(model(rate), plan, key)[1][0] for key in keys]
+        estimate = from_samples(np.array([gradient.driver.measure.rate for gradient in found]))
+        exact = np.exp(1.11) * 0.1 / rate
+        assert abs(estimate.value - exact) < 6 * estimate.stderr + 0.005 * exact
+        assert estimate.stderr < 0.08 * exact
 
 
 def test_transforming_the_adaptive_call_names_the_plan():

@@ -205,4 +205,5 @@ class Refinement:
         levels = Levels(steps, paths, *columns.T)
         stderr = math.hypot(*(tally.stderr for tally in tallies))
         numbers = np.array([levels.mean.sum(), stderr, self._bias()])
-        return Estimate(*numbers, levels=levels, plan=Plan(steps, paths, self._lanes))
+        plan = Plan(steps, paths, self._lanes, self._sampler.one_cutoff)
+        return Estimate(*numbers, levels=levels, plan=plan)

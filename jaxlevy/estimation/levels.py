@@ -18,6 +18,7 @@ class Plan(eqx.Module):
     steps: tuple[int, ...] = eqx.field(static=True)
     paths: tuple[int, ...] = eqx.field(static=True)
     _lanes: int = eqx.field(static=True, repr=False)
+    _one_cutoff: bool = eqx.field(static=True, repr=False)
 
 
 class Levels(eqx.Module):

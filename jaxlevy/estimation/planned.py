@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._core.faults import Fault, compiled, report
 from .._core.special import safe_sqrt
-from .coupling import SEGMENT_STEPS
+from .coupling import SEGMENT_STEPS, is_lowered
 from .estimate import Estimate
 from .levels import Levels, Plan
 from .paths import (
@@ -65,6 +65,15 @@ def _run_batch(
     return lax.scan(run_segment, start, jnp.arange(length, dtype=jnp.int32))[1]
 
 
+def _outgrown(laws: Any) -> list[Fault]:
+    message = (
+        "This plan was made for a measure with few jumps, and the model now has too many for it. "
+        "Call expectation with rmse again, and use the new plan."
+    )
+    counts = [law.noise.jumps.count for law in laws.groups if law.noise.jumps is not None]
+    return [Fault(is_lowered(count[1:], count[:-1]), message) for count in counts]
+
+
 @compiled
 def run_plan(
     fn: Functional, _fn_identity: Any, problem: Problem, plan: Plan
@@ -81,7 +90,8 @@ def run_plan(
     arrays, static = eqx.partition(laws, eqx.is_array)
     previous = np.maximum(np.arange(len(segments)) - 1, 0)
     below = eqx.combine(jax.tree.map(lambda leaf: leaf[previous], arrays), static)
-    levels = eqx.filter_vmap(make_level)(laws, below, segments, segments > segments[0], False)
+    coupled = segments > segments[0]
+    levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, plan._one_cutoff)
     levels, static = eqx.partition(levels, eqx.is_array)
     # A batch is its level's number, its first row and the level's last.
     batches = [
@@ -121,4 +131,6 @@ def run_plan(
     # Every level checks the same model.
     rows_of_faults = zip(reports.table[0], reports.messages, strict=True)
     faults = [Fault(row[0] > 0, text, tuple(row[1:])) for row, text in rows_of_faults]
+    if plan._one_cutoff:
+        faults += _outgrown(laws)
     return estimate, [*faults, *start_faults(problem), Fault(failures > 0, message, (failures,))]

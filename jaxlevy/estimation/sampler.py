@@ -104,14 +104,17 @@ class Sampler:
             refuse_traced(self._laws[steps])
         return self._laws[steps]
 
-    def _level(self, steps: int) -> Level:
+    @property
+    def one_cutoff(self) -> bool:
+        """Whether the first level draws every jump, so that no coupling of cutoffs is compiled."""
         first: Any = self._law(self._first_steps)
         counts = (law.noise.jumps.count for law in first.groups if law.noise.jumps is not None)
-        # If the first level draws every jump, the coupling of cutoffs need not be compiled.
-        one_cutoff = all(np.max(np.asarray(count)) < SEGMENT_JUMPS for count in counts)
+        return all(np.max(np.asarray(count)) < SEGMENT_JUMPS for count in counts)
+
+    def _level(self, steps: int) -> Level:
         laws = self._law(steps), self._law(max(steps // REFINEMENT, self._first_steps))
         segments, coupled = np.asarray(steps // SEGMENT_STEPS, np.int32), steps > self._first_steps
-        return _make_level(*laws, segments, np.asarray(coupled), one_cutoff)
+        return _make_level(*laws, segments, np.asarray(coupled), self.one_cutoff)
 
     def hidden_bias(self, steps: int) -> float:
         return hidden_bias(self._law(steps), self._law(steps // REFINEMENT), steps // SEGMENT_STEPS)
