@@ -256,8 +256,8 @@ def test_new_family_works_under_vmap_and_uses_its_closed_form():
     np.testing.assert_allclose(
         jax.vmap(cumulant)(rates), -2 * (np.log1p(-1 / rates) + 1 / rates), rtol=1e-5
     )
-    with pytest.raises(ValueError, match="does not exist"):
-        jax.vmap(cumulant)(np.array([2.0, 0.9]))
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="does not exist"):
+        jax.block_until_ready(jax.vmap(cumulant)(np.array([2.0, 0.9])))
 
 
 @pytest.mark.slow
@@ -339,6 +339,5 @@ def test_neural_density_is_calibrated_through_simulation():
         w = 1j * u[:, None, None] * z
         return np.abs(np.exp(np.sum((np.expm1(w) - w) * mass, axis=(1, 2))) - target).max()
 
-    print(gap(start), gap(fit.model))
     assert gap(start) > 0.08
     assert gap(fit.model) < 0.025

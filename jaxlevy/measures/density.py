@@ -107,7 +107,7 @@ class AbstractDensity(AbstractMeasure):
         """One branch a side, which is all that the quadrature needs."""
         laws = fit_power_laws(self._checked_density, found.ends)
         inner, outer = jnp.where(
-            found.ends.continued, laws.index, np.float32([[-np.inf, np.inf]])
+            found.ends.continued, laws.index, np.array([[-np.inf, np.inf]], np.float32)
         ).T
         return two_sided(
             functools.partial(log_shape, self._checked_density, found.ends, laws),

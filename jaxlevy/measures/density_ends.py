@@ -24,8 +24,8 @@ PerEnd = Float[Array, "2 2"]
 _OCTAVES, _PER_OCTAVE = 50, 8
 # Sizes are searched for `abs(x)` up to this: from about 1e-15 to 1e15.
 REACH = _OCTAVES * math.log(2)
-SIGNS = np.array([[-1], [1]], np.float32)
-_INWARD = np.array([[1, -1]], np.float32)
+SIGNS: Any = np.array([[-1], [1]], np.float32)
+_INWARD: Any = np.array([[1, -1]], np.float32)
 
 
 def value_range(dtype: Any) -> tuple[float, float]:

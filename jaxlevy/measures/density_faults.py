@@ -140,7 +140,7 @@ def derivative_faults(
             moved.append(jnp.where(moving[index], value * factor.astype(value.dtype), value))
         return evaluate(lambda z: explicit(z, *moved), z)
 
-    down, still, up = values = jax.vmap(nudged)(np.array([-nudge, 0, nudge], z.dtype))
+    down, still, up = values = jax.vmap(nudged)(jnp.array([-nudge, 0, nudge], z.dtype))
     step = jnp.abs(down + up - 2 * still)
     matters = jnp.log(step * jnp.abs(z)) > yardstick + math.log(1e-2)
     differentiated = jnp.stack(moving).any()

@@ -49,7 +49,7 @@ def _decay(shape: Shape, cells: Cells, starts: Array) -> tuple[Array, Array]:
     own = (cell >= starts[:, :-1, None]) & (cell < starts[:, 1:, None]) & (logs > LOG_ZERO / 2)
     stops = jnp.append(logs[..., 1:] < LOG_ZERO / 2, jnp.ones((2, 1, 1), bool), axis=-1)
 
-    def greatest(values: Array, mask: Array) -> Array:
+    def greatest(values: Array, mask: Any) -> Array:
         return jnp.max(jnp.where(mask, values, -jnp.inf), axis=-1, keepdims=True)
 
     top, peak = greatest(x, own & stops), greatest(logs + 2 * x, own)
