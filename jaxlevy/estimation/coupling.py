@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.special import gauss_legendre, safe_log, safe_sqrt
 from ..measures.base import AbstractMeasure
@@ -68,8 +67,7 @@ class Segments(AbstractScheme):
         law = SegmentLaw(
             JumpDiffusion(mean / steps, safe_sqrt(variance / steps), jumps), log_hidden
         )
-        message = "There is no pathwise derivative in the horizon at t0 == t1. Move t1 up."
-        return law, [Fault(is_differentiated(horizon) & (horizon == 0), message)]
+        return law, []
 
 
 def is_lowered(fine_count: PerBranch, coarse_count: PerBranch) -> Bool[Array, " branches"]:

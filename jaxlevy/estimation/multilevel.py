@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from .._core.arrays import Real, as_count, as_float, as_scalar, common_dtype
 from .._core.staging import traced_identity
+from ..solver.checks import one_step
 from ..solver.saving import time_grid
 from ..solver.sde import SDE, as_sde
-from ..solver.simulate import _one_step
 from ..solver.solution import Solution
 from ..solver.tiling import plan_layout
 from ..solver.tracking import AbstractTracker, as_trackers
@@ -86,7 +86,7 @@ def expectation(
     plan_layout(1, 1, 1, 1, mesh, False)  # It checks the mesh.
     device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
     lanes = _CPU_LANES if device.platform == "cpu" else _ACCELERATOR_LANES
-    identity = traced_identity(_one_step, sde, x0, track, grid)
+    identity = traced_identity(one_step, sde, x0, track, grid)
     problem = Problem(sde, x0, track, grid, key, plan._lanes if plan else lanes, mesh, identity)
     fn_identity = traced_identity(_at_start, fn, problem)
     if plan is not None:

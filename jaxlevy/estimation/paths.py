@@ -15,16 +15,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.arrays import cast
 from .._core.faults import Fault
-from .._core.parameters import parameter_faults
 from ..process import AbstractDriver
 from ..schemes.base import Tile
 from ..schemes.random import key_words, threefry
 from ..schemes.vector import DriverNoise, prepare
+from ..solver import checks
 from ..solver.saving import TimeGrid
 from ..solver.scan import start_trackers, step_path
 from ..solver.sde import SDE
-from ..solver.simulate import _start_faults
 from ..solver.solution import Solution
+from ..solver.tiling import automatic, over_devices
 from ..solver.tracking import AbstractTracker
 from .coupling import SEGMENT_STEPS, HigherCutoff, Pair, Segments
 
@@ -71,7 +71,7 @@ def in_precision(problem: Problem) -> Problem:
 
 def start_faults(problem: Problem) -> list[Fault]:
     """What can be wrong with the model, other than its driver."""
-    return _start_faults(problem.sde, problem.x0) + parameter_faults(problem.track)
+    return checks.start_faults(problem.sde, problem.x0, problem.track)
 
 
 def prepare_law(
@@ -176,11 +176,10 @@ def on_devices(problem: Problem, function: Callable[[Array], Any]) -> Any:
     def run(numbers: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[None], function(numbers[0]))
 
-    numbers = jnp.arange(problem.devices, dtype=jnp.int32)
+    results = over_devices(run, problem.mesh)(jnp.arange(problem.devices, dtype=jnp.int32))
     if problem.mesh is None:
-        return run(numbers)
-    mesh = Mesh(problem.mesh.devices, problem.mesh.axis_names)
-    spec = PartitionSpec(mesh.axis_names)
-    results = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(numbers)
+        return results
     # Every process has to see every path, so that all of them take the same decisions.
-    return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return lax.with_sharding_constraint(
+        results, NamedSharding(automatic(problem.mesh), PartitionSpec())
+    )

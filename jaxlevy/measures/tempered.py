@@ -52,14 +52,13 @@ class AbstractTempered(AbstractMeasure):
         return two_sided(log_shape, weight=c, scale=1 / decay, inner_index=alpha)
 
     def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        total = jnp.zeros_like(s)
-        for sign, c, decay, alpha in zip((-1, 1), *self._sides(), strict=True):
-            w = -sign * s / decay
-            # A side with no jumps puts no limit on `s`.
-            w = jnp.where((c == 0) & (w.real <= -1), 0, w)
-            factor = jnp.exp(gammaln(2 - alpha) + alpha * jnp.log(decay))
-            total += c * factor * _power_remainder(w, alpha)
-        return total
+        c, decay, alpha = (side.reshape(2, *[1] * s.ndim) for side in self._sides())
+        w = pair(s, -s) / decay
+        # A side with no jumps puts no limit on `s`.
+        w = jnp.where((c == 0) & (w.real <= -1), 0, w)
+        factor = jnp.exp(gammaln(2 - alpha) + alpha * jnp.log(decay))
+        negative, positive = c * factor * _power_remainder(w, alpha)
+        return negative + positive
 
     def _strip(self) -> tuple[Any, Any]:
         c, decay, alpha = self._sides()
@@ -140,3 +139,11 @@ class Kou(AbstractTempered):
         decays = pair(self.eta_down, self.eta_up)
         c = self.rate * pair(1 - self.p_up, self.p_up) * decays
         return Sides(c, decays, -jnp.ones_like(decays))
+
+    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        # Far cheaper than the general form, which matters inside a scan.
+        total = jnp.zeros_like(s)
+        for share, w in ((self.p_up, s / self.eta_up), (1 - self.p_up, -s / self.eta_down)):
+            w = jnp.where((self.rate * share == 0) & (w.real >= 1), 0, w)
+            total += self.rate * share * w * (w / (1 - w))
+        return total

@@ -190,7 +190,9 @@ def add_jumps(
     base: Float[Array, "rows paths"], jumps: LargeJumps, key: Words, tile: Tile, counted: bool
 ) -> Draw:
     """Add to each step of `base` the jumps that fall in it."""
-    cells, count, overflowed = _add(materialise(base).ravel(), jumps, _Pool(key, tile, None, counted))
+    cells, count, overflowed = _add(
+        materialise(base).ravel(), jumps, _Pool(key, tile, None, counted)
+    )
     return Draw(cells.reshape(base.shape), count, overflowed)
 
 

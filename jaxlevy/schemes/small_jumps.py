@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_count, as_scalar, is_traced
-from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.special import safe_log, safe_sqrt
 from ..measures.inversion import expected_count, masses, size_table
@@ -155,10 +154,8 @@ class AbstractCutoffScheme(AbstractScheme):
         self, process: LevyProcess, horizon: Float[Array, ""], steps: int
     ) -> tuple[JumpDiffusion, list[Fault]]:
         mean, variance = process.drift * horizon, process.volatility**2 * horizon
-        message = "There is no pathwise derivative in the horizon at t0 == t1. Move t1 up."
-        faults = [Fault(is_differentiated(horizon) & (horizon == 0), message)]
         if process.measure is None:
-            return JumpDiffusion(mean / steps, safe_sqrt(variance / steps), None), faults
+            return JumpDiffusion(mean / steps, safe_sqrt(variance / steps), None), []
         parts = split(process, horizon, steps, self.cutoff)
         variance += self._gaussian_variance(parts.small_variance)
         absurd = parts.expected_jumps * (self._block_length(steps) / steps) > MOST_JUMPS_IN_A_BLOCK
@@ -166,7 +163,7 @@ class AbstractCutoffScheme(AbstractScheme):
             "This cutoff needs about {:.3g} large jumps on each path, too many to draw. Raise the "
             "cutoff, or use the default scheme."
         )
-        faults.append(Fault(absurd, message, (parts.expected_jumps,)))
+        faults = [Fault(absurd, message, (parts.expected_jumps,))]
         # Under `jit` the fault is raised last, so the work must not start.
         jumps = eqx.tree_at(lambda j: j.reach, parts.jumps, jnp.where(absurd, 0, parts.jumps.reach))
         mean, deviation = (mean - parts.compensator) / steps, safe_sqrt(variance / steps)

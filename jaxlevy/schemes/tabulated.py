@@ -151,8 +151,6 @@ class TabulatedIncrements(AbstractScheme):
         if process.measure is None:
             return GaussianSmallJumps()._prepare(process, horizon, steps)
         faults = boundary_faults(process, "Hold it fixed, or use the default scheme.")
-        message = "There is no pathwise derivative in the horizon at t0 == t1. Move t1 up."
-        faults.append(Fault(is_differentiated(horizon) & (horizon == 0), message))
         dt, silent = horizon / steps, jnp.all(process.measure._branches().weight == 0)
         shift, certain = process.drift * dt, (dt == 0) | (silent & (process.volatility == 0))
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast
+from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.parameters import parameter_faults
 from ..measures.base import model_faults
@@ -82,6 +83,8 @@ def prepare(
     # The components are checked in their groups below.
     without_components = eqx.filter(driver, _is_process, inverse=True, is_leaf=_is_process)
     groups, keys, faults = [], [], parameter_faults((scheme, without_components))
+    message = "There is no pathwise derivative in the horizon at t0 == t1. Move t1 up."
+    faults.append(Fault(is_differentiated(horizon) & (horizon == 0), message))
     for group in members:
         if len(group) == 1:
             noise, found = prepare_one(components[group[0]])

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.arrays import Real, as_count, as_float, cast, common_dtype
 from .._core.faults import Fault, compiled
-from .._core.parameters import parameter_faults
 from .._core.staging import traced_identity
 from ..process import AbstractDriver, as_driver
 from ..schemes.base import AbstractScheme
 from ..schemes.random import key_words
 from ..schemes.small_jumps import GaussianSmallJumps
 from ..schemes.vector import prepare
+from .checks import one_step, path_checks, start_faults
 from .saving import SavedTimes, TimeGrid, saved_times, time_grid
-from .scan import Paths, Saving, record, solve, start_trackers, step_path
+from .scan import Saving, record, solve
 from .sde import SDE, as_sde
 from .solution import Solution
 from .tiling import Layout, check_output_fits, plan_layout
@@ -80,7 +80,7 @@ def simulate(
         saved = len(saving.ts)
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(layout.paths * (saved + 1) * x0.size * dtype.itemsize, mesh, remedy)
-    identity = traced_identity(_one_step, sde, x0, track, grid)
+    identity = traced_identity(one_step, sde, x0, track, grid)
     options = dict(layout=layout, batched=paths is not None, throw=throw, _identity=identity)
     return _simulate(sde, x0, grid, key, scheme, saving, track, **options)
 
@@ -121,7 +121,7 @@ def euler(sde: SDE, x0: Real, ts: Real, increments: Real) -> Float[Array, "times
             f"{sde.driver.shape}. Got {ts.shape} and {increments.shape}. Use jax.vmap for a batch."
         )
     grid = time_grid(0.0, 1.0, 1, common_dtype(sde, x0, increments))
-    return _euler(sde, x0, ts, increments, traced_identity(_one_step, sde, x0, {}, grid))
+    return _euler(sde, x0, ts, increments, traced_identity(one_step, sde, x0, {}, grid))
 
 
 def _plan(
@@ -150,44 +150,6 @@ def _plan(
     )
 
 
-def _one_step(sde: SDE, x0: Array, track: dict[str, AbstractTracker], grid: TimeGrid) -> Any:
-    """Everything of the user's that the compiled code calls."""
-    sde, x0, track = cast((sde, x0, track), grid.t0.dtype)
-    state, dz = (x0, start_trackers(track, grid.t0, x0)), jnp.zeros(sde.driver.shape, x0.dtype)
-    x, tracked = step_path(sde, track, grid, jnp.int32(0), state, dz)
-    return x, tracked
-
-
-def _path_checks(
-    paths: Paths, padding: int | None, states: Any
-) -> tuple[Bool[Array, " paths"], list[Fault]]:
-    """Which paths are sound, and the faults of the others."""
-    overflowed = paths.overflowed if padding is None else paths.overflowed | (paths.jumps > padding)
-    infinite = jnp.zeros_like(overflowed)
-    for values in jax.tree.leaves(states):
-        infinite |= ~jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
-    too_many = (
-        f"The padding overflowed on {{:.0f}} of {len(infinite)} paths, which have more large jumps "
-        f"than max_jumps={padding}. Raise max_jumps, or pass throw=False to simulate and read "
-        "Solution.ok."
-    )
-    not_finite = (
-        f"The state stopped being finite on {{:.0f}} of {len(infinite)} paths. Check sigma and the "
-        "drift for NaN or fast growth, take more steps, or pass throw=False to simulate and read "
-        "Solution.ok."
-    )
-    counts = jnp.stack([overflowed, infinite]).astype(np.float32) @ jnp.ones(
-        len(infinite), np.float32
-    )
-    faults = zip(counts, (too_many, not_finite), strict=True)
-    return ~(overflowed | infinite), [Fault(count > 0, text, (count,)) for count, text in faults]
-
-
-def _start_faults(sde: SDE, x0: Array) -> list[Fault]:
-    faults = parameter_faults((sde.sigma, sde.drift))
-    return [*faults, Fault(~jnp.isfinite(x0), "x0 must be finite, got {:.7g}.", (x0,))]
-
-
 @compiled
 def _simulate(
     sde: SDE,
@@ -204,12 +166,12 @@ def _simulate(
     _identity: Hashable,
 ) -> tuple[Solution, list[Fault]]:
     sde, x0, scheme, track = cast((sde, x0, scheme, track), grid.t0.dtype)
-    faults = _start_faults(sde, x0) + parameter_faults(track)
+    faults = start_faults(sde, x0, track)
     noise, driver_faults = prepare(scheme, sde.driver, grid.horizon, grid.steps, key_words(key))
     paths, xs = solve(sde, x0, grid, noise, saving, track, layout)
     # A state that is not finite stays so, and only one between grid points can differ.
     between = xs if isinstance(saving, SavedTimes) else None
-    ok, path_faults = _path_checks(paths, scheme._padding(), (paths.x, between))
+    ok, path_faults = path_checks(paths, scheme._padding(), (paths.x, between))
     if xs is None:
         ts, xs = grid.t1[None], paths.x[:, None]
     elif isinstance(saving, SavedTimes):
@@ -235,7 +197,7 @@ def _increments(
     driver, scheme = cast((driver, scheme), grid.t0.dtype)
     noise, faults = prepare(scheme, driver, grid.horizon, grid.steps, key_words(key))
     paths, values = record(noise, layout)
-    faults += _path_checks(paths, scheme._padding(), paths.x)[1]
+    faults += path_checks(paths, scheme._padding(), paths.x)[1]
     return values if batched else values[0], faults
 
 
@@ -254,7 +216,7 @@ def _euler(
     unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."
     not_finite = "The state stopped being finite. Check sigma and the drift for NaN or fast growth."
     return jnp.concatenate([x0[None], xs]), [
-        *_start_faults(sde, x0),
+        *start_faults(sde, x0),
         Fault(~(ts[1:] >= ts[:-1]) | jnp.isinf(jnp.diff(ts)), unsorted, (ts[:-1], ts[1:])),
         Fault(~jnp.isfinite(increments), "increments must be finite, got {:.7g}.", (increments,)),
         Fault(~jnp.isfinite(final), not_finite),

@@ -95,6 +95,21 @@ def check_output_fits(size: int, mesh: Mesh | None, remedy: str) -> None:
         )
 
 
+def automatic(mesh: Mesh) -> Mesh:
+    """The mesh with automatic axes, which let a result be sliced and reduced freely."""
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def over_devices(function: Callable[[Array], Any], mesh: Mesh | None) -> Callable[[Array], Any]:
+    """Give each device its share of the first axis."""
+    if mesh is None:
+        return function
+    spec = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        function, mesh=automatic(mesh), in_specs=spec, out_specs=spec, check_vma=False
+    )
+
+
 def sweep(
     layout: Layout,
     start: Any,
@@ -132,12 +147,5 @@ def sweep(
         lanes = len(chunks) * layout.chunk_paths
         return jax.tree.map(lambda leaf: leaf.reshape(lanes, *leaf.shape[2:]), results)
 
-    if layout.mesh is not None:
-        # Automatic axes let the result be sliced, whatever kind of axes the user's mesh has.
-        mesh = Mesh(layout.mesh.devices, layout.mesh.axis_names)
-        spec = PartitionSpec(mesh.axis_names)
-        run_chunks = jax.shard_map(
-            run_chunks, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )
-    results = run_chunks(jnp.arange(layout.chunks, dtype=jnp.int32))
+    results = over_devices(run_chunks, layout.mesh)(jnp.arange(layout.chunks, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf[: layout.paths], results)
