@@ -43,6 +43,7 @@ def test_one_table_saved_in_many_ways(tmp_path, data):
     [
         (TEXT.replace("0.27", ""), "implied_vol on line 3 of .* must be a number, got ''"),
         ("title\n" + TEXT.replace("0.27", "NaN"), "implied_vol on line 4 of .* got NaN"),
+        (TEXT.replace("4250.5", "#N/A", 1), "spot on line 2 .* got .#N/A."),
         (TEXT.replace("0.31", "31"), "implied_vol on line 2 .* percent"),
         (TEXT.replace("4500", "4,500"), "more cells than headers on line 3"),
         (TEXT.replace("strike", "k"), "needs one column named strike"),
@@ -50,7 +51,7 @@ def test_one_table_saved_in_many_ways(tmp_path, data):
         (TEXT.splitlines()[0], "no quotes"),
         ("", "needs one column named spot"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_bad_file_is_reported_with_its_line(tmp_path, text, message):
     (path := tmp_path / "quotes.csv").write_text(text)

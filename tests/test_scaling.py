@@ -56,6 +56,20 @@ def test_paths_stay_on_their_devices_and_errors_still_raise():
         jax.jit(final)(-1.0).block_until_ready()
 
 
+def test_a_gradient_from_a_mesh_can_update_the_model():
+    def loss(sde, mesh):
+        return jl.simulate(sde, 1, 1, steps=2, paths=101, key=KEY, mesh=mesh).final.var()
+
+    def descend(mesh):
+        sde = jl.SDE(jl.Affine(1, 0.1), jl.LevyProcess(volatility=1))
+        gradient = jax.jit(jax.grad(lambda sde: loss(sde, mesh)))
+        for _ in range(2):
+            sde = jax.tree.map(lambda value, slope: value - 0.1 * slope, sde, gradient(sde))
+        return jax.tree.leaves(sde)
+
+    np.testing.assert_allclose(descend(jax.make_mesh((2,), ("paths",))), descend(None), atol=1e-5)
+
+
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -18,7 +18,7 @@ from ..measures.base import model_faults
 from ..process import LevyProcess
 from ..schemes.fourier import boundary_faults, invert
 from ..schemes.spectrum import survey
-from ..solver.sde import SDE, _evaluate, as_sde
+from ..solver.sde import SDE, as_sde, evaluate_coefficient
 from .selection import select
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
@@ -61,10 +61,10 @@ def log_likelihood(sde: SDE, ts: Real, xs: Real, *, nodes: int | None = None) ->
 def _coefficients(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
     """Sigma and the drift, which are everything of the user's that the compiled code calls."""
     sde = cast(sde, x.dtype)
-    sigma = _evaluate("sigma", sde.sigma, t, x, [x.shape + sde.driver.shape])
+    sigma = evaluate_coefficient("sigma", sde.sigma, t, x, [x.shape + sde.driver.shape])
     if sde.drift is None:
         return sigma, jnp.zeros_like(x)
-    return sigma, _evaluate("drift", sde.drift, t, x, [x.shape, ()])
+    return sigma, evaluate_coefficient("drift", sde.drift, t, x, [x.shape, ()])
 
 
 def _observed(values: Any, name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._core.arrays import Real, as_count, as_float, as_scalar, common_dtype
 from .._core.staging import traced_identity

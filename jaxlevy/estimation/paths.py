@@ -170,13 +170,13 @@ def evaluate(fn: Functional, paths: Solution) -> Float[Array, "..."]:
     return batched(paths)
 
 
-def on_devices(problem: Problem, function: Callable[[Array], Any]) -> Any:
-    """Run `function(device_number)` on each device. The results get a leading axis of devices."""
+def on_devices(function: Callable[..., Any], problem: Problem, *shared: Any) -> Any:
+    """`function(device_number, problem, *shared)` on each device, stacked along a leading axis."""
 
-    def run(numbers: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf[None], function(numbers[0]))
+    def run(numbers: Array, *arguments: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(numbers[0], *arguments))
 
-    results = over_devices(run, problem.mesh)(jnp.arange(problem.devices, dtype=jnp.int32))
+    results = over_devices(run, problem.mesh, problem.devices, problem, *shared)
     if problem.mesh is None:
         return results
     # Every process has to see every path, so that all of them take the same decisions.

@@ -102,14 +102,17 @@ def run_plan(
     batches += batches[-1:] * (-len(batches) % problem.devices)
     dealt = np.array(batches, np.int32).reshape(problem.devices, -1, 3)
 
-    def run_batch(batch: Array) -> tuple[Array, Array]:
-        level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
-        return _run_batch(fn, problem, level, batch[1], batch[2], length)
+    def run_batches(device: Array, problem: Problem, levels: Any) -> tuple[Array, Array]:
+        def run_batch(batch: Array) -> tuple[Array, Array]:
+            level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
+            return _run_batch(fn, problem, level, batch[1], batch[2], length)
 
-    # A gradient keeps every segment's states, or if they are many, recomputes each batch.
-    if len(batches) * length * problem.lanes * problem.x0.size > _MOST_KEPT_STATES:
-        run_batch = jax.checkpoint(run_batch, prevent_cse=False)
-    results = on_devices(problem, lambda device: lax.map(run_batch, jnp.asarray(dealt)[device]))
+        # A gradient keeps every segment's states, or if they are many, recomputes each batch.
+        if len(batches) * length * problem.lanes * problem.x0.size > _MOST_KEPT_STATES:
+            run_batch = jax.checkpoint(run_batch, prevent_cse=False)
+        return lax.map(run_batch, jnp.asarray(dealt)[device])
+
+    results = on_devices(run_batches, problem, levels)
     statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
     means, variances, failures = [], [], 0
     starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length

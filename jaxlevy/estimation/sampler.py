@@ -56,10 +56,10 @@ def _capacity(problem: Problem) -> int:
 @eqx.filter_jit
 def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
     """The rows from `first` to `stop`, dealt to the devices in turn. Other places are filler."""
-    problem = in_precision(problem)
-    start = start_row(problem)
 
-    def run(device: Array) -> Solution:
+    def run(device: Array, problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
+        start = start_row(problem)
+
         def fill(place: Array, rows: Any) -> Any:
             index = first + place * problem.devices + device
             row = lax.fori_loop(
@@ -75,7 +75,7 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
         rows = lax.fori_loop(np.int32(0), count, fill, rows)
         return jax.vmap(lambda row: solutions(problem, row))(rows)
 
-    return on_devices(problem, run)
+    return on_devices(run, in_precision(problem), level, first, stop)
 
 
 # A program of its own, so that another `fn` does not compile the simulation again.

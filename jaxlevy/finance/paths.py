@@ -12,7 +12,7 @@ from .._core.faults import Fault
 from ..process import LevyProcess
 from ..schemes.random import key_words
 from ..solver.coefficients import Constant
-from ..solver.sde import Coefficient, _evaluate
+from ..solver.sde import Coefficient, evaluate_coefficient
 from ..solver.simulate import increments
 from .schedule import Schedule
 
@@ -59,8 +59,8 @@ def evolve(
     def read(t: Array, x: Array) -> Array:
         if isinstance(sigma, Constant):
             # One cumulant then serves all paths.
-            return _evaluate("sigma", sigma, t, x[0], [()]) + shift
-        return jax.vmap(lambda x: _evaluate("sigma", sigma, t, x, [()]))(x) + shift
+            return evaluate_coefficient("sigma", sigma, t, x[0], [()]) + shift
+        return jax.vmap(lambda x: evaluate_coefficient("sigma", sigma, t, x, [()]))(x) + shift
 
     def step(state: Any, inputs: Any) -> tuple[Any, None]:
         (x, held, saved, least, greatest), (t, dt, reads, date, dz) = state, inputs

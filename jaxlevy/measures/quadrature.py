@@ -119,7 +119,7 @@ def jump_cumulant(
     shift = 2 * jnp.minimum(x, 0)
     log_shape = branches.log_shape_at(x) + jnp.log(branches.scale)[:, None, None] * 2 + shift
     log_shape, stretch = log_shape.astype(s.dtype), (growth / (1 + growth * nodes)).astype(s.dtype)
-    unit = (signed_scale * jnp.exp(shift / 2)).astype(s.dtype)
+    unit = (jnp.abs(signed_scale) * jnp.exp(shift / 2)).astype(s.dtype)
     weights, end_derivatives = weights.astype(s.dtype), _end_derivatives().astype(s.dtype)
     [core] = log_moments(branches, (2, low, jnp.minimum(high, branches.edges[:, 0])))
 

@@ -41,13 +41,14 @@ def step_path(
 
 
 def solve(
+    chunks: Int[Array, " chunks"],
+    layout: Layout,
     sde: SDE,
     x0: Float[Array, "..."],
     grid: TimeGrid,
     noise: DriverNoise,
     saving: Saving,
     track: dict[str, AbstractTracker],
-    layout: Layout,
 ) -> tuple[Paths, Float[Array, "paths times ..."] | None]:
     """The paths' ends, and their saved states."""
 
@@ -88,10 +89,14 @@ def solve(
             xs = jnp.concatenate([saved.reshape(-1, *paths.x.shape)[: grid.steps], paths.x[None]])
         return paths, jnp.swapaxes(xs, 0, 1)
 
-    return sweep(layout, _start(layout, x0, start_trackers(track, grid.t0, x0)), advance, finish)
+    return sweep(
+        chunks, layout, _start(layout, x0, start_trackers(track, grid.t0, x0)), advance, finish
+    )
 
 
-def record(noise: DriverNoise, layout: Layout) -> tuple[Paths, Float[Array, "paths steps ..."]]:
+def record(
+    chunks: Int[Array, " chunks"], layout: Layout, noise: DriverNoise
+) -> tuple[Paths, Float[Array, "paths steps ..."]]:
     """The increments that `solve` would use."""
 
     def advance(paths: Paths, tile: Tile) -> tuple[Paths, Array]:
@@ -104,7 +109,7 @@ def record(noise: DriverNoise, layout: Layout) -> tuple[Paths, Float[Array, "pat
         # The end of the driver's own path shows whether every increment was finite.
         return paths._replace(x=increments.sum(axis=0)), jnp.swapaxes(increments, 0, 1)
 
-    return sweep(layout, _start(layout, jnp.zeros(()), {}), advance, finish)
+    return sweep(chunks, layout, _start(layout, jnp.zeros(()), {}), advance, finish)
 
 
 def _start(layout: Layout, x0: Array, tracked: dict[str, Any]) -> Paths:

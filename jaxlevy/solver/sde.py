@@ -40,15 +40,17 @@ class SDE(Checked):
         self, t: Float[Array, ""], x: Float[Array, "..."], dt: Array, dz: Float[Array, "..."]
     ) -> Float[Array, "..."]:
         """The recursion (5)."""
-        sigma = _evaluate("sigma", self.sigma, t, x, [x.shape + self.driver.shape])
+        sigma = evaluate_coefficient("sigma", self.sigma, t, x, [x.shape + self.driver.shape])
         noise = sigma * jnp.broadcast_to(dz, sigma.shape)
         change = noise.sum(axis=-1) if self.driver.shape else noise
         if self.drift is not None:
-            change += _evaluate("drift", self.drift, t, x, [x.shape, ()]) * dt
+            change += evaluate_coefficient("drift", self.drift, t, x, [x.shape, ()]) * dt
         return x + change
 
 
-def _evaluate(name: str, function: Coefficient, t: Array, x: Array, shapes: list[Any]) -> Array:
+def evaluate_coefficient(
+    name: str, function: Coefficient, t: Array, x: Array, shapes: list[Any]
+) -> Array:
     result = function(t, x)
     if result is None or jnp.iscomplexobj(value := jnp.asarray(result)):
         raise TypeError(f"{name}(t, x) must return a real array, got {result!r}.")

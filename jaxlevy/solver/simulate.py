@@ -24,7 +24,7 @@ from .saving import SavedTimes, TimeGrid, saved_times, time_grid
 from .scan import Saving, record, solve
 from .sde import SDE, as_sde
 from .solution import Solution
-from .tiling import Layout, check_output_fits, plan_layout
+from .tiling import Layout, check_output_fits, over_paths, plan_layout
 from .tracking import AbstractTracker, as_trackers
 
 
@@ -168,7 +168,7 @@ def _simulate(
     sde, x0, scheme, track = cast((sde, x0, scheme, track), grid.t0.dtype)
     faults = start_faults(sde, x0, track)
     noise, driver_faults = prepare(scheme, sde.driver, grid.horizon, grid.steps, key_words(key))
-    paths, xs = solve(sde, x0, grid, noise, saving, track, layout)
+    paths, xs = over_paths(solve, layout, sde, x0, grid, noise, saving, track)
     # A state that is not finite stays so, and only one between grid points can differ.
     between = xs if isinstance(saving, SavedTimes) else None
     ok, path_faults = path_checks(paths, scheme._padding(), (paths.x, between))
@@ -196,7 +196,7 @@ def _increments(
 ) -> tuple[Array, list[Fault]]:
     driver, scheme = cast((driver, scheme), grid.t0.dtype)
     noise, faults = prepare(scheme, driver, grid.horizon, grid.steps, key_words(key))
-    paths, values = record(noise, layout)
+    paths, values = over_paths(record, layout, noise)
     faults += path_checks(paths, scheme._padding(), paths.x)[1]
     return values if batched else values[0], faults
 

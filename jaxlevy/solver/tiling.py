@@ -5,11 +5,12 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ..schemes.base import Tile
 from .progress import tick
@@ -60,11 +61,6 @@ def plan_layout(
             f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}. Build one with "
             'jax.make_mesh((jax.device_count(),), ("paths",)).'
         )
-    if mesh is not None and AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
-        raise ValueError(
-            "mesh= cannot be used inside jax.set_mesh of a mesh with explicit axes. Call outside "
-            "that context, or make the mesh with axis_types of jax.sharding.AxisType.Auto."
-        )
     devices = _devices(mesh)
     numbers, most_lanes = CPU_TILE if devices[0].platform == "cpu" else ACCELERATOR_TILE
     lanes = min(max(numbers // (block_length * width), 64), most_lanes)
@@ -100,23 +96,48 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
-def over_devices(function: Callable[[Array], Any], mesh: Mesh | None) -> Callable[[Array], Any]:
-    """Give each device its share of the first axis."""
+def over_devices(function: Callable[..., Any], mesh: Mesh | None, count: int, *shared: Any) -> Any:
+    """`function(numbers, *shared)` on each device's share of `range(count)`, joined."""
+    numbers = jnp.arange(count, dtype=jnp.int32)
     if mesh is None:
-        return function
+        return function(numbers, *shared)
+    # `shard_map` cannot close over arrays that are on a mesh, so they go in as arguments.
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    in_use = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays)]
+    if any(AxisType.Explicit in m.axis_types for m in [*in_use, jax.sharding.get_abstract_mesh()]):
+        raise ValueError(
+            "mesh= cannot be used with arrays that are placed on explicit axes, or inside "
+            "jax.set_mesh of them. Make the mesh with axis_types of jax.sharding.AxisType.Auto."
+        )
     spec = PartitionSpec(mesh.axis_names)
     return jax.shard_map(
-        function, mesh=automatic(mesh), in_specs=spec, out_specs=spec, check_vma=False
+        lambda numbers, arrays: function(numbers, *eqx.combine(arrays, rest)),
+        mesh=automatic(mesh),
+        in_specs=(spec, PartitionSpec()),
+        out_specs=spec,
+        check_vma=False,
+    )(numbers, arrays)
+
+
+def over_paths(function: Callable[..., Any], layout: Layout, *shared: Any) -> Any:
+    """`function(chunks, layout, *shared)` for all chunks, with one result for each real path."""
+    results = over_devices(
+        lambda chunks, *shared: function(chunks, layout, *shared),
+        layout.mesh,
+        layout.chunks,
+        *shared,
     )
+    return jax.tree.map(lambda leaf: leaf[: layout.paths], results)
 
 
 def sweep(
+    chunks: Int[Array, " chunks"],
     layout: Layout,
     start: Any,
     advance: Callable[[Any, Tile], tuple[Any, Any]],
     finish: Callable[[Any, Any], Any],
 ) -> Any:
-    """Take every chunk through its tiles, and join the results along their first axis, the paths.
+    """Take each chunk through its tiles, and join the results along their first axis, the paths.
 
     `advance(carry, tile)` returns the next carry and an output; `finish(carry, outputs)` ends a
     chunk. A gradient recomputes each tile rather than storing it.
@@ -142,10 +163,5 @@ def sweep(
     if layout.paths * layout.tiles * layout.width > _MOST_KEPT_STATES:
         run_chunk = jax.checkpoint(run_chunk, prevent_cse=False)
 
-    def run_chunks(chunks: Array) -> Any:
-        results = lax.map(run_chunk, chunks)
-        lanes = len(chunks) * layout.chunk_paths
-        return jax.tree.map(lambda leaf: leaf.reshape(lanes, *leaf.shape[2:]), results)
-
-    results = over_devices(run_chunks, layout.mesh)(jnp.arange(layout.chunks, dtype=jnp.int32))
-    return jax.tree.map(lambda leaf: leaf[: layout.paths], results)
+    results, lanes = lax.map(run_chunk, chunks), len(chunks) * layout.chunk_paths
+    return jax.tree.map(lambda leaf: leaf.reshape(lanes, *leaf.shape[2:]), results)
