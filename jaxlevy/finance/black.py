@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfcx, ndtr
@@ -22,9 +23,14 @@ _LEAST_SPREAD, _MOST_SPREAD = 1e-15, 40.0
 _FURTHEST = 60.0
 
 
+@jax.custom_jvp
 def _mills(z: Array) -> Array:
     """The normal distribution function over its density."""
     return math.sqrt(math.pi / 2) * erfcx(-z / math.sqrt(2))
+
+
+# In JAX 0.12.1, the second derivative of `erfcx` fails on arrays.
+_mills.defjvps(lambda dot, value, z: dot * (1 + z * value))
 
 
 def log_time_value(distance: Array, spread: Array) -> Array:
