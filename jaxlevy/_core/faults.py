@@ -94,10 +94,18 @@ def enforce(result: T, faults: Report | Sequence[Fault]) -> T:
             lambda: jnp.array(False),
         )
 
+    table = _worst_of_batch(lax.stop_gradient(found.table))
+    mesh = jax.typeof(found.table).sharding.mesh
+    if mesh.size > 1 and not mesh.manual_axes:
+        # Every device must raise. If one did, the others would wait for it until they abort.
+        whole = jax.sharding.PartitionSpec()
+        raise_on_host = jax.shard_map(
+            raise_on_host, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
     backend = jax.default_backend()
     local = dict.fromkeys(("cuda", "rocm") if backend == "gpu" else (backend,), raise_on_host)
     failed = lax.platform_dependent(
-        _worst_of_batch(lax.stop_gradient(found.table)),
+        table,
         default=lambda table: jnp.any(table[:, 0] > 0),
         **local,
     )
