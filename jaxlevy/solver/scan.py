@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.fusion import materialise
 from ..schemes.base import Tile
 from ..schemes.vector import DriverNoise
 from .saving import SavedTimes, TimeGrid
@@ -102,7 +103,7 @@ def record(
     def advance(paths: Paths, tile: Tile) -> tuple[Paths, Array]:
         draw = noise.draw(tile)
         jumps, overflowed = paths.jumps + draw.jumps, paths.overflowed | draw.overflowed
-        return paths._replace(jumps=jumps, overflowed=overflowed), draw.increments
+        return paths._replace(jumps=jumps, overflowed=overflowed), materialise(draw.increments)
 
     def finish(paths: Paths, increments: Array) -> tuple[Paths, Array]:
         increments = increments.reshape(-1, *increments.shape[2:])[: layout.steps]
