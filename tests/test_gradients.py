@@ -179,6 +179,11 @@ def test_derivatives_that_are_not_pathwise_raise():
 
     with pytest.raises(NotImplementedError, match="Second derivatives"):
         jax.eval_shape(jax.hessian(lambda rate: run(merton(rate)).final.var()), 5.0)
+    with pytest.raises(NotImplementedError, match=r"Second derivatives|nextafter"):
+        in_a_loop = jax.hessian(
+            lambda rates: jax.lax.map(lambda r: run(merton(r)).final.var(), rates).sum()
+        )
+        jax.eval_shape(in_a_loop, jnp.ones(2))
     with pytest.raises(NotImplementedError, match='save_at="steps"'):
         jax.grad(lambda t1: run(merton(), t1, save_at=[0.3]).xs.var())(1.0)
     with pytest.raises(NotImplementedError, match="sample_jumps"):

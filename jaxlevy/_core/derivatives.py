@@ -16,7 +16,17 @@ T = TypeVar("T")
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_derivative(value: Any, message: str) -> Any:
     """The identity, which raises `message` if something differentiates through it."""
-    return value
+
+    # JAX 0.10 drops the rule below once it has differentiated a `scan` around it. `nextafter`
+    # has no derivative there, so the result is still an error rather than a wrong number.
+    def guard(leaf: Any) -> Any:
+        return (
+            jnp.nextafter(leaf, leaf)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            else leaf
+        )
+
+    return jax.tree.map(guard, value)
 
 
 @refuse_derivative.defjvp
