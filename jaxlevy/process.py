@@ -189,8 +189,8 @@ def _cumulant(driver: AbstractDriver, s: Inexact[Array, "..."]) -> tuple[Array, 
     s = s.astype(jnp.promote_types(dtype, "complex64") if jnp.iscomplexobj(s) else dtype)
     faults.append(Fault(~jnp.isfinite(s), "The argument must be finite, got {:.7g}.", (abs(s),)))
     message = (
-        "The exponential moment E exp(s Z) does not exist, or cannot be computed, at s={:.7g}. Keep "
-        "s between {:.7g} and {:.7g}, or make the measure's tails decay faster."
+        "The exponential moment E exp(s Z) does not exist, or cannot be computed, at s={:.7g}. "
+        "Keep s between {:.7g} and {:.7g}, or make the measure's tails decay faster."
     )
     total, arguments = 0, jnp.moveaxis(driver._unmix(s), -1, 0)
     for process, s in zip(driver._components(), arguments, strict=True):

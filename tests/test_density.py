@@ -55,6 +55,7 @@ def tolerance(dtype):
     return 3e-5 if dtype == np.float32 else 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("Y", "unit"), [(-4, 1), (-1, 1e-5), (0, 1), (1, 1e5), (1.5, 1), (1.9, 1), (1.9, 1e-5)]
 )
@@ -111,6 +112,7 @@ def test_peak_between_scanned_sizes_is_found_at_a_number_in_the_formula(float64,
     np.testing.assert_allclose(nu.moment(2), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -173,10 +175,11 @@ def test_function_has_its_exponent_and_only_the_exponential_moments_that_exist()
     process = jl.LevyProcess(jl.Density(plain_function))
     u = np.array([0.1, 7.0, 1e3, -3j, 5j])
     np.testing.assert_allclose(process.exponent(u), plain_exponent(u), rtol=1e-4)
-    with pytest.raises(ValueError, match=r"does not exist at s=4\.01"):
+    with pytest.raises(ValueError, match=r"does not exist.* at s=4\.01"):
         process.exponent(np.full(5, -4.01j))
 
 
+@pytest.mark.slow
 def test_function_simulates_its_law():
     process = jl.LevyProcess(jl.Density(plain_function))
     values = jl.increments(process, 1.0, steps=2, paths=40_000, key=jax.random.key(0)).sum(axis=1)
@@ -205,6 +208,7 @@ def gradient_in_cgmy(radius=np.inf, **p):
     return [gradient[name] for name in "CGMY"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1e-3])
 @pytest.mark.parametrize("Y", [-1.0, 0.0, 1.5, 1.9])
 def test_gradient_in_the_leaves_is_the_closed_form(Y, unit):

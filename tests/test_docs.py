@@ -13,7 +13,11 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def as_case(page):
+    return pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if code_of(page)])
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -179,6 +179,7 @@ def test_tracking_and_time_reach_fn():
     assert shortfall / 4 < estimate.bias < 4 * shortfall
 
 
+@pytest.mark.slow
 def test_vector_state_and_driver():
     factors = jl.Independent(
         jl.LevyProcess(jl.NIG(10.0, 0.0, 1.0), 0.4),
@@ -196,6 +197,7 @@ def test_vector_state_and_driver():
     )
 
 
+@pytest.mark.slow
 def test_heavy_tails_need_a_bounded_fn():
     sde = jl.SDE(unit, jl.LevyProcess(jl.Stable.from_scipy(1.5, 0.8, 0.7)))
     exact = np.exp(-(0.7**1.5) * (1 - 0.8j * np.tan(0.75 * np.pi)))
@@ -221,6 +223,7 @@ def square_and_gradient(sde, plan, key):
     return eqx.filter_value_and_grad(value)((sde, jnp.asarray(1.0)))
 
 
+@pytest.mark.slow
 def test_gradient_in_sigma_and_x0():
     def mean(slope, x0, **options):
         sde = jl.SDE(jl.Affine(0.0, slope), merton().driver)
@@ -233,6 +236,7 @@ def test_gradient_in_sigma_and_x0():
     np.testing.assert_allclose(gradient, np.exp(0.5) * np.array([0.5, 1]), atol=0.025)
 
 
+@pytest.mark.slow
 def test_a_plan_reports_its_error_and_refuses_what_it_cannot_do():
     sde = merton()
     estimate = run(final, sde, rmse=3e-3)

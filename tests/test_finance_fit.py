@@ -25,6 +25,7 @@ def errors_in_points(fit, strikes, maturities, vols, paths=400_000):
     return 100 * (np.asarray(fitted) - vols)
 
 
+@pytest.mark.slow
 def test_a_ragged_unsorted_surface_from_a_week_to_five_years(tmp_path):
     rng = np.random.default_rng(0)
     counts = {1 / 52: 5, 0.5: 9, 5.0: 7}

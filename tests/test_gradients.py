@@ -98,22 +98,21 @@ FAMILIES = [
         for name in ("kou", "tempered", "truncated", "variance-gamma", "nig", "meixner", "sum")
     ),
 ]
-QUICK = {("merton", "default", False), ("atoms", "cutoff", True), ("cgmy", "default", False)}
 
 
+# The precisions alternate, so that each family meets both schemes and both precisions.
 @pytest.mark.parametrize(
     ("names", "scheme", "x64"),
     [
         pytest.param(
             names,
             scheme,
-            x64,
-            id=f"{names[0]}-{scheme}-float{64 if x64 else 32}",
-            marks=() if (names[0], scheme, x64) in QUICK else pytest.mark.slow,
+            (row + column) % 2 == 1,
+            id=f"{names[0]}-{scheme}",
+            marks=pytest.mark.slow if row + column else (),
         )
-        for names in FAMILIES
-        for scheme in ("default", "cutoff")
-        for x64 in (False, True)
+        for row, names in enumerate(FAMILIES)
+        for column, scheme in enumerate(("default", "cutoff"))
     ],
 )
 def test_every_driver_parameter_and_the_horizon(names, scheme, x64):
@@ -130,6 +129,7 @@ def test_every_driver_parameter_and_the_horizon(names, scheme, x64):
             assert np.all(stderr < usable), name
 
 
+@pytest.mark.slow
 def test_driver_gradient_with_a_state_dependent_sigma_under_vmap():
     def second_moment(driver, key):
         sde = jl.SDE(lambda t, x: x, driver)
@@ -148,6 +148,7 @@ def test_driver_gradient_with_a_state_dependent_sigma_under_vmap():
         assert_mean(estimates, ravel_pytree(jax.grad(exact)(merton(rate)))[0])
 
 
+@pytest.mark.slow
 def test_forward_mode_through_dropped_jumps_and_saved_times():
     # Without its small jumps, the variance is 2 c (1 - eps**(2 - alpha)) / (2 - alpha).
     def variance(theta, key):

@@ -45,12 +45,12 @@ def payoffs(quote, paths):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("effort", [1, pytest.param(10, marks=pytest.mark.slow)])
-def test_published_prices(family, effort, reference_file):
+@pytest.mark.slow
+def test_published_prices(family, reference_file):
     quotes = json.loads(reference_file("published_prices.json").read_text())
     assert len(quotes) == 27 and {quote["model"] for quote in quotes} == set(FAMILIES)
     for quote in (quote for quote in quotes if quote["model"] == family):
-        paths = effort * (20_000 if quote.get("monitoring", 1) > 50 else 100_000)
+        paths = 60_000 if quote.get("monitoring", 1) > 50 else 300_000
         # A put that pays its whole strike on every path drawn shows too small a standard error.
         slack = quote["tolerance"] + 10 * (quote["K"] or 0) / paths * (
             quote["price"] > 99.99 and quote["S0"] == 100

@@ -26,6 +26,7 @@ def run(theta, key=KEY, paths=1001, steps=5, **options):
     return jl.simulate(sde, 1, 1, steps=steps, paths=paths, key=key, **options)
 
 
+@pytest.mark.slow
 def test_a_mesh_changes_neither_paths_nor_gradients():
     def results(mesh):
         def loss(theta):
@@ -47,7 +48,7 @@ def test_paths_stay_on_their_devices_and_errors_still_raise():
         return jl.simulate(sde, 0, 1, steps=2, paths=4096, key=KEY, mesh=mesh).final
 
     assert [shard.data.shape for shard in final(1.0).addressable_shards] == [(1024,)] * 4
-    with jax.set_mesh(mesh), pytest.raises(ValueError, match="AxisType.Auto"):
+    with jax.set_mesh(mesh), pytest.raises(ValueError, match=r"AxisType\.Auto"):
         final(1.0)
     with jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
         inside = np.asarray(jax.jit(final)(1.0))
@@ -70,6 +71,7 @@ def test_a_gradient_from_a_mesh_can_update_the_model():
     np.testing.assert_allclose(descend(jax.make_mesh((2,), ("paths",))), descend(None), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -173,7 +173,6 @@ def test_a_second_call_compiles_again_only_if_a_function_changed():
 def test_progress_bar(capsys):
     sde = jl.SDE(jl.Constant(1), BROWNIAN)
     jl.simulate(sde, 0, 1, steps=600, paths=1000, key=KEY, progress=True)
-    jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
 
 

@@ -114,6 +114,7 @@ def true_gradient(driver, t, u):
     return np.array(jax.tree.leaves(jax.jit(jax.grad(expected))((driver, t))))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_simulation_in_every_leaf():
     driver, t1 = jl.LevyProcess(jl.CGMY(0.2, 5, 8, 1.5), 0.1, 0.2), jnp.asarray(0.5)
 

@@ -51,6 +51,7 @@ def test_cross_covariances_of_a_linear_equation(dtype):
     assert_mean(products(solution.xs[:, 0]), 0.05 * SIGMA * variances() @ SIGMA.T)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_cross_covariance_in_a_rate():
     def covariance(rate, key):
         return (
