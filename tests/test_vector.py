@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from statistics_helpers import assert_mean
 
 import jaxlevy as jl
