@@ -1,5 +1,6 @@
-"""Timing two sides in turn, after checking that they give the same answer."""
+"""What the benchmarks share: options, a clock, a check of two laws and Markdown tables."""
 
+import argparse
 import statistics
 import time
 
@@ -7,35 +8,67 @@ import jax
 import numpy as np
 
 
-def _seconds(function):
-    start = time.perf_counter()
+def parser(description, rounds):
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("--only", nargs="+", metavar="SUBSTRING", help="run the rows whose names hold one of these")
+    add("--rounds", type=count, default=rounds, help="alternating runs of each side")
+    add("--shrink", type=count, default=1, help="divide the work by this, to try the script out")
+    return parser
+
+
+def count(text):
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, got {text}")
+    return int(text)
+
+
+def select(names, only):
+    """The names that hold one of the substrings `only`, in any case; or all, if it is `None`."""
+    if only is None:
+        return list(names)
+    for part in only:
+        if not any(part.lower() in name.lower() for name in names):
+            raise SystemExit("\n  ".join([f"No row's name holds {part!r}. The rows are:", *names]))
+    return [name for name in names if any(part.lower() in name.lower() for part in only)]
+
+
+def seconds(function, clock=time.perf_counter):
+    start = clock()
     jax.block_until_ready(function())
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def assert_same_law(ours, theirs):
-    """Two samples agree in mean, in variance and at two frequencies, within five errors."""
-    ours, theirs = (np.asarray(sample, float) for sample in (ours, theirs))
-    centre, scale = theirs.mean(), theirs.std()
-    for statistic in (np.positive, np.square, np.cos, lambda z: np.sin(2 * z)):
-        a, b = (statistic((sample - centre) / scale) for sample in (ours, theirs))
-        stderr = np.sqrt(a.var() / a.size + b.var() / b.size)
-        if abs(a.mean() - b.mean()) > 5 * stderr:
-            raise AssertionError(f"The sides disagree: {a.mean()} and {b.mean()} ± {stderr}")
+    """Two samples agree in mean, in variance and at two frequencies, within five errors.
 
-
-def compare(name, ours, theirs, *, work, rounds, target="", check=assert_same_law, slower=False):
-    """Print a table row: the median times, and the median and range of the ratios.
-
-    The ratio is their time over ours, or ours over theirs if `slower`.
+    A row is a path. Several columns are compared one by one, and by their sum for their dependence.
     """
-    check(ours(), theirs())
-    times = [(_seconds(ours), _seconds(theirs)) for _ in range(rounds)]
-    ratios = [a / b if slower else b / a for a, b in times]
-    a, b = (1e9 * statistics.median(side) / work for side in zip(*times, strict=True))
-    spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-    print(f"| {name} | {a:.1f} | {b:.1f} | {spread} | {target} |", flush=True)
+    ours, theirs = (np.asarray(side, float).reshape(len(side), -1) for side in (ours, theirs))
+    centre, scale = theirs.mean(axis=0), theirs.std(axis=0)
+
+    def standardise(sample):
+        columns = (sample - centre) / scale
+        return np.column_stack([columns, columns.sum(axis=1) / np.sqrt(len(scale))])
+
+    ours, theirs = standardise(ours), standardise(theirs)
+    for statistic in (np.positive, np.square, np.cos, lambda z: np.sin(2 * z)):
+        a, b = statistic(ours), statistic(theirs)
+        stderr = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+        errors = np.max(abs(a.mean(axis=0) - b.mean(axis=0)) / stderr)
+        if not errors <= 5:  # A NaN fails too.
+            raise AssertionError(f"The sides disagree, by {errors:.1f} standard errors.")
+
+
+def spread(ratios):
+    """The median, and the range if there is one."""
+    median = f"{statistics.median(ratios):.2f}"
+    return median if len(ratios) == 1 else f"{median} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def heading(*columns):
     print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}", flush=True)
+
+
+def row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,161 +1,209 @@
-"""Speed and memory, as ratios to peers in the same run. Prints Markdown tables."""
+"""Speed against Numba, Diffrax and stochastic-rs in the same run. Prints a Markdown table."""
 
 import argparse
-import functools
-import math
+import os
+import statistics
 import subprocess
 import sys
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
 import harness
 import jax
 import jax.numpy as jnp
+import models
+import numba_loops
 import numpy as np
+import parameters as p
 import peers
 
 import jaxlevy as jl
 
-PATHS, STEPS = 32_768, 256
-MERTON = (5.0, -0.1, 0.15)
+
+def assert_same_law_in(view):
+    return lambda ours, theirs: harness.assert_same_law(view(ours), view(theirs))
 
 
-def merton():
-    return jl.LevyProcess(jl.Merton(*MERTON), volatility=0.2)
+class Race(NamedTuple):
+    """Two calls that sample one law, and the path-steps that each takes."""
+
+    ours: Callable
+    theirs: Callable
+    work: int
+    their_work: int | None = None
+    check: Callable = harness.assert_same_law
 
 
-def final(driver, key, paths=PATHS, steps=STEPS, sigma=peers.sigma, **options):
-    sde = jl.SDE(sigma, driver)
-    return jl.simulate(sde, 1.0, 1.0, steps=steps, paths=paths, key=key, **options).final
+def keyed(function, jit):
+    """A call of `function(key)`. Under `jit`, everything but the key is constant."""
+    return partial(jax.jit(function) if jit else function, jax.random.key(0))
 
 
-def keyed(function, *args, **options):
-    """`function(*args, key)`, compiled with everything but the key held constant."""
-    compiled = jax.jit(lambda key: function(*args, key, **options))
-    return functools.partial(compiled, jax.random.key(0))
+def simulation(sde, paths, *, jit=False, x0=p.START, steps=p.STEPS, read=None, **options):
+    read = read or attrgetter("final")
+
+    def run(key):
+        return read(jl.simulate(sde, x0, 1.0, steps=steps, paths=paths, key=key, **options))
+
+    return keyed(run, jit)
 
 
-def against_numba(compare, label, **options):
-    cgmy = jl.LevyProcess(jl.CGMY(1, 5, 5, 1.5))
-    loop = functools.partial(peers.numba_cgmy, PATHS, STEPS, 1.0, 5.0, 1.5, 1 / 256)
-    targets = ("1.5", "3", "40") if label == "float32" else ("", "", "")
-    compare(
-        f"Merton, {label} / Numba",
-        keyed(final, merton(), **options),
-        functools.partial(peers.numba_merton, PATHS, STEPS, *MERTON, 0.2),
-        target=targets[0],
-    )
-    schemes = {
-        "cutoff 1/256": jl.GaussianSmallJumps(1 / 256),
-        "tabulated": jl.TabulatedIncrements(),
-    }
-    for (name, scheme), target in zip(schemes.items(), targets[1:], strict=True):
-        ours = keyed(final, cgmy, scheme=scheme, **options)
-        compare(f"CGMY, {name}, {label} / Numba", ours, loop, target=target, rounds=3)
+def merton(paths, steps=p.STEPS, **options):
+    ours = simulation(jl.SDE(p.sigma, models.merton()), paths, steps=steps, **options)
+    return Race(ours, partial(numba_loops.merton, paths, steps), paths * steps)
 
 
-def against_diffrax(compare):
-    ours = keyed(final, jl.LevyProcess(volatility=0.2))
-    sizes = dict(paths=PATHS, steps=STEPS, volatility=0.2)
-    compare("no jumps / Diffrax, `vmap`", ours, keyed(peers.diffrax_vmapped, **sizes), target="10")
-    compare("no jumps / Diffrax, one diagonal system", ours, keyed(peers.diffrax_stacked, **sizes))
+def merton_on_mesh(paths):
+    return merton(paths, jit=True, mesh=jax.make_mesh((numba_loops.THREADS,), ("paths",)))
 
 
-def against_stochastic_rs(compare):
-    theta, sigma, nu = -0.14, 0.12, 0.2
-    beta = theta / sigma**2
-    nig = jl.NIG(math.sqrt(beta**2 + 1 / (nu * sigma**2)), beta, sigma / math.sqrt(nu))
-
-    def draw(measure, scheme, key):
-        driver = jl.LevyProcess(measure, drift=theta)
-        return jl.increments(driver, 1.0, steps=STEPS, paths=PATHS, key=key, scheme=scheme)
-
-    for name, family, measure, scheme in [
-        ("variance gamma", "vg", jl.VarianceGamma(sigma, nu, theta), None),
-        ("NIG", "nig", nig, None),
-        ("NIG, tabulated", "nig", nig, jl.TabulatedIncrements()),
-    ]:
-        compare(
-            f"{name} / stochastic-rs",
-            keyed(draw, measure, scheme),
-            functools.partial(peers.stochastic_rs_paths, family, PATHS, STEPS, theta, sigma, nu),
-            target="" if scheme else "1",
-            check=lambda ours, theirs: harness.assert_same_law(ours.sum(axis=1), theirs[:, -1]),
-        )
+def cgmy(paths, *, jit, tabulated=False):
+    scheme = jl.TabulatedIncrements() if tabulated else jl.GaussianSmallJumps(p.CUTOFF)
+    ours = simulation(jl.SDE(p.sigma, models.cgmy()), paths, jit=jit, scheme=scheme)
+    # The loop is slow, and its time is proportional to the paths, so a quarter of them will do.
+    fewer = paths // 4
+    return Race(ours, partial(numba_loops.cgmy, fewer, p.STEPS), paths * p.STEPS, fewer * p.STEPS)
 
 
-def against_itself(compare):
-    compare = functools.partial(compare, slower=True)
-    plain, key, driver = keyed(final, merton()), jax.random.key(0), merton()
-    traced = functools.partial(jax.jit(final), driver, key)
-    compare("traced parameters / constant", traced, plain, target="2")
+def tracked(paths):
+    def read(solution):
+        return solution.final, solution.tracked["high"]
 
-    @jax.jit
-    @jax.value_and_grad
-    def in_sigma(weights, key):
-        return final(driver, key, sigma=lambda t, x: weights[0] + weights[1] / (1 + x * x)).var()
-
-    def same_value(ours, theirs):
-        np.testing.assert_allclose(ours[0], theirs.var(), rtol=1e-2)
-
-    ours = functools.partial(in_sigma, jnp.array([0.5, 0.5]), key)
-    compare("value and gradient in σ / value", ours, plain, target="3.5", check=same_value)
-    in_driver = jax.jit(jax.value_and_grad(lambda driver, key: final(driver, key).var()))
-    ours = functools.partial(in_driver, driver, key)
-    compare("value and gradient in the driver / value", ours, plain, check=same_value)
-
-    def mapped(key):
-        return jax.vmap(lambda key: final(driver, key, None))(jax.random.split(key, PATHS))
-
-    compare("`vmap` over one-path calls / `paths=`", keyed(mapped), plain, target="3")
-    for name, sizes in (("paths", {"paths": 10 * PATHS}), ("steps", {"steps": 10 * STEPS})):
-        compare(f"ten times the {name} / once", keyed(final, driver, **sizes), plain, target="11")
-
-    def bare_scan(key):
-        noise = jl.increments(driver, 1.0, steps=10**6, key=key)
-        return jax.lax.scan(lambda x, dz: (x + peers.sigma(0, x) * dz, None), 1.0, noise)[0]
-
-    compare(
-        "one path of a million steps / drawing its noise and a bare scan",
-        keyed(final, driver, paths=None, steps=10**6),
-        keyed(bare_scan),
-        work=10**6,
-        target="2",
-        check=functools.partial(np.testing.assert_allclose, atol=1e-3),
-    )
+    sde = jl.SDE(p.sigma, models.merton(), p.drift)
+    ours = simulation(sde, paths, track={"high": jl.Maximum()}, read=read)
+    theirs = partial(numba_loops.tracked, paths, p.STEPS)
+    return Race(ours, theirs, paths * p.STEPS, check=assert_same_law_in(np.column_stack))
 
 
-def in_fresh_processes():
-    harness.heading("in a fresh process", "measured", "target")
-    for name, arguments, target in [
-        (f"first call, {PATHS:,} paths of {STEPS} steps", ["first-call", PATHS, STEPS], "3 s"),
-        ("first call, ten times the paths and steps", ["first-call", 10 * PATHS, 10 * STEPS], ""),
-        ("peak memory, gradient over 1,000,000 paths of 1,000 steps", ["memory"], "1.5 GB"),
-    ]:
-        command = [sys.executable, Path(__file__).with_name("fresh_process.py"), *arguments]
-        result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
-        print(f"| {name} | {result.stdout.strip()} | {target} |", flush=True)
+def coefficient(sigma, loop, paths):
+    ours = simulation(jl.SDE(sigma, models.merton()), paths)
+    return Race(ours, partial(loop, paths, p.STEPS), paths * p.STEPS)
+
+
+def power(paths):
+    return coefficient(jl.Power(p.POWER_SCALE, p.POWER_EXPONENT), numba_loops.power, paths)
+
+
+def spline(paths):
+    return coefficient(jl.Spline(p.KNOTS, p.SPLINE_VALUES), numba_loops.spline, paths)
+
+
+def surface(paths):
+    return coefficient(jl.Surface(p.TIMES, p.KNOTS, p.SURFACE_VALUES), numba_loops.surface, paths)
+
+
+def bates(paths):
+    ours = simulation(models.bates(), paths, x0=jnp.array([0.0, p.BATES_VARIANCE.mean]))
+    return Race(ours, partial(numba_loops.bates, paths, p.STEPS), paths * p.STEPS)
+
+
+def assets(paths, count):
+    ours = simulation(models.assets(count), paths, x0=jnp.full(count, p.START))
+    return Race(ours, partial(numba_loops.assets, paths, p.STEPS, count), paths * p.STEPS)
+
+
+def saved(paths):
+    sde = jl.SDE(p.sigma, models.merton())
+    ours = simulation(sde, paths, save_at="steps", read=attrgetter("xs"))
+    quarters = assert_same_law_in(lambda xs: np.asarray(xs)[:, p.STEPS // 4 :: p.STEPS // 4])
+    return Race(ours, partial(numba_loops.saved, paths, p.STEPS), paths * p.STEPS, check=quarters)
+
+
+def no_jumps(paths, *, jit):
+    volatility = p.MERTON.volatility
+    ours = simulation(jl.SDE(p.sigma, jl.LevyProcess(volatility=volatility)), paths, jit=jit)
+    theirs = partial(peers.diffrax_final, paths=paths, steps=p.STEPS, volatility=volatility)
+    return Race(ours, keyed(theirs, jit=True), paths * p.STEPS)
+
+
+def driver_alone(paths, family, tabulated=False):
+    driver = {"vg": models.variance_gamma, "nig": models.nig}[family]()
+    scheme = jl.TabulatedIncrements() if tabulated else None
+
+    def draw(key):
+        return jl.increments(driver, 1.0, steps=p.STEPS, paths=paths, key=key, scheme=scheme)
+
+    def check(increments, their_paths):
+        harness.assert_same_law(np.asarray(increments).sum(axis=1), their_paths[:, -1])
+
+    theirs = partial(peers.stochastic_rs_paths, family, paths, p.STEPS)
+    return Race(keyed(draw, jit=True), theirs, paths * p.STEPS, check=check)
+
+
+class Row(NamedTuple):
+    """`build(paths)` gives the race. Nothing is built for a row that is not asked for."""
+
+    build: Callable[[int], Race]
+    paths: int = p.PATHS
+    float64: bool = False
+    devices: int = 1
+
+
+ROWS = {
+    "Merton, jit / Numba": Row(partial(merton, jit=True)),
+    "Merton, eager / Numba": Row(merton),
+    "Merton, jit with a mesh / Numba": Row(merton_on_mesh, devices=numba_loops.THREADS),
+    "Merton, float64, jit / Numba": Row(partial(merton, jit=True), float64=True),
+    "Merton, float64, eager / Numba": Row(merton, float64=True),
+    "CGMY, cutoff 1/256, jit / Numba": Row(partial(cgmy, jit=True)),
+    "CGMY, cutoff 1/256, eager / Numba": Row(partial(cgmy, jit=False)),
+    "CGMY, tabulated, jit / Numba": Row(partial(cgmy, jit=True, tabulated=True)),
+    "a drift and a tracker, eager / Numba": Row(tracked),
+    "Power, eager / Numba": Row(power),
+    "Spline, eager / Numba": Row(spline),
+    "Surface, eager / Numba": Row(surface),
+    "Bates by Euler steps, eager / Numba": Row(bates),
+    "10 assets, eager / Numba": Row(partial(assets, count=10)),
+    "100 assets, 4,096 paths, eager / Numba": Row(partial(assets, count=100), paths=4096),
+    "every step saved, eager / Numba": Row(saved),
+    "one step, a million paths, eager / Numba": Row(partial(merton, steps=1), paths=10**6),
+    "no jumps, jit / Diffrax": Row(partial(no_jumps, jit=True)),
+    "no jumps, eager / Diffrax": Row(partial(no_jumps, jit=False)),
+    "variance gamma, jit / stochastic-rs": Row(partial(driver_alone, family="vg")),
+    "NIG, jit / stochastic-rs": Row(partial(driver_alone, family="nig")),
+    "NIG, tabulated, jit / stochastic-rs": Row(partial(driver_alone, family="nig", tabulated=True)),
+}
+
+
+def run(name, options):
+    row = ROWS[name]
+    jax.config.update("jax_enable_x64", row.float64)
+    race = row.build(max(row.paths // options.shrink, 256))
+    sample = race.ours()
+    assert jax.tree.leaves(sample)[0].dtype == (np.float64 if row.float64 else np.float32)
+    race.check(sample, race.theirs())
+    ours, theirs = [], []
+    for _ in range(options.rounds):
+        ours.append(1e9 * harness.seconds(race.ours) / race.work)
+        theirs.append(1e9 * harness.seconds(race.theirs) / (race.their_work or race.work))
+    medians = (f"{statistics.median(side):.1f}" for side in (ours, theirs))
+    harness.row(name, *medians, harness.spread(np.divide(theirs, ours)))
+
+
+def run_with_devices(name, options):
+    """The number of devices is fixed at start-up, and the other rows must see the default."""
+    command = [sys.executable, __file__, "--child", "--only", name]
+    command += [f"--rounds={options.rounds}", f"--shrink={options.shrink}"]
+    devices = {"JAX_NUM_CPU_DEVICES": str(ROWS[name].devices)}
+    subprocess.run(command, env=os.environ | devices, check=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=9, help="alternating runs of each side")
-    compare = functools.partial(
-        harness.compare, work=PATHS * STEPS, rounds=parser.parse_args().rounds
-    )
-    jax.config.update("jax_num_cpu_devices", peers.THREADS)
-    print(f"JAX {jax.__version__}. Times are nanoseconds a path-step.")
-    print("Numba runs in float64, and Diffrax and stochastic-rs in float32.")
-    # A child's peak memory starts from its parent's, so these come while the parent is small.
-    in_fresh_processes()
-    harness.heading("jaxlevy / peer", "jaxlevy", "peer", "times faster", "at least")
-    against_numba(compare, "float32")
-    against_numba(compare, "float32, `mesh`", mesh=jax.make_mesh((peers.THREADS,), ("paths",)))
-    with jax.enable_x64(True):
-        against_numba(compare, "float64")
-    against_diffrax(compare)
-    against_stochastic_rs(compare)
-    harness.heading("Merton in float32", "first", "second", "times slower", "at most")
-    against_itself(compare)
+    parser = harness.parser(__doc__, rounds=5)
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    names = harness.select(ROWS, options.only)
+    if not options.child:
+        print(f"JAX {jax.__version__}. Times are nanoseconds a path-step.")
+        print(f"{p.PATHS // options.shrink:,} paths of {p.STEPS} steps in float32, unless said.")
+        harness.heading("jaxlevy / peer", "jaxlevy", "peer", "times faster")
+    for name in names:
+        if ROWS[name].devices > 1 and not options.child:
+            run_with_devices(name, options)
+        else:
+            run(name, options)
 
 
 if __name__ == "__main__":

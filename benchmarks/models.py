@@ -1,0 +1,48 @@
+"""The benchmarks' models in jaxlevy. Release 0.1.0 must be able to import this file."""
+
+import math
+
+import jax.numpy as jnp
+import parameters as p
+
+import jaxlevy as jl
+
+
+def merton(law=p.MERTON):
+    return jl.LevyProcess(jl.Merton(law.rate, law.mean, law.std), volatility=law.volatility)
+
+
+def cgmy():
+    return jl.LevyProcess(jl.CGMY(p.CGMY_SCALE, p.CGMY_DECAY, p.CGMY_DECAY, p.CGMY_INDEX))
+
+
+def variance_gamma():
+    return jl.LevyProcess(jl.VarianceGamma(p.CLOCKED_VOLATILITY, p.NU, p.THETA), drift=p.THETA)
+
+
+def nig():
+    variance = p.CLOCKED_VOLATILITY**2
+    beta = p.THETA / variance
+    alpha, delta = math.sqrt(beta**2 + 1 / (p.NU * variance)), math.sqrt(variance / p.NU)
+    return jl.LevyProcess(jl.NIG(alpha, beta, delta), drift=p.THETA)
+
+
+def assets(count):
+    return jl.SDE(jl.Diagonal(p.sigma), jl.Independent(*map(merton, p.assets(count))))
+
+
+def bates():
+    """The array `(log price, variance)`, with full truncation of a negative variance."""
+    speed, mean, volatility, correlation = p.BATES_VARIANCE
+    shared, own = volatility * correlation, volatility * math.sqrt(1 - correlation**2)
+
+    def sigma(t, x):
+        root = jnp.sqrt(jnp.maximum(x[1], 0))
+        return jnp.array([[root, 0.0, 1.0], [shared * root, own * root, 0.0]])
+
+    def drift(t, x):
+        variance = jnp.maximum(x[1], 0)
+        return jnp.array([p.BATES_DRIFT - variance / 2, speed * (mean - variance)])
+
+    brownian = jl.LevyProcess(volatility=1.0)
+    return jl.SDE(sigma, jl.Independent(brownian, brownian, merton(p.BATES_JUMPS)), drift)

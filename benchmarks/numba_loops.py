@@ -1,0 +1,233 @@
+"""Each model as the loop that a careful user of Numba would write, on two threads.
+
+A block of paths advances together: its noise is drawn first, and then its step is a loop with no
+dependent chain, which LLVM vectorises. Normals are NumPy's ziggurat, in float64.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import parameters as p
+import scipy.integrate
+
+THREADS = 2
+BLOCK = 128
+
+_pool = ThreadPoolExecutor(THREADS)
+_compile = numba.njit(fastmath=True, nogil=True, error_model="numpy")
+_sigma, _drift = _compile(p.sigma), _compile(p.drift)
+
+
+def _on_threads(loop, out, *args):
+    """Each thread fills its own rows of `out`, so nothing is copied afterwards."""
+    shares = zip(np.random.default_rng(0).spawn(THREADS), np.array_split(out, THREADS), strict=True)
+    for job in [_pool.submit(loop, rng, rows, *args) for rng, rows in shares]:
+        job.result()
+    return out
+
+
+@_compile
+def _draw(rng, dz, law, dt):
+    """Fill `dz` with increments of a compensated jump diffusion.
+
+    Laid end to end, the cells are one Poisson process. So exponential waiting times place the
+    jumps, and a cell with none costs no test.
+    """
+    drift, deviation = -law.rate * law.mean * dt, law.volatility * math.sqrt(dt)
+    if deviation == 0:
+        dz[:] = drift
+    else:
+        for i in range(len(dz)):
+            dz[i] = drift + deviation * rng.standard_normal()
+    gap = 1 / (law.rate * dt)
+    cell = gap * rng.standard_exponential()
+    while cell < len(dz):
+        dz[int(cell)] += law.mean + law.std * rng.standard_normal()
+        cell += gap * rng.standard_exponential()
+
+
+@_compile
+def _merton(rng, final, steps, sigma, table):
+    noise = np.empty(BLOCK)
+    for first in range(0, len(final), BLOCK):
+        x = final[first : first + BLOCK]
+        x[:], dz = p.START, noise[: len(x)]
+        for step in range(steps):
+            _draw(rng, dz, p.MERTON, 1 / steps)
+            for i in range(len(x)):
+                x[i] += sigma(table, step, x[i]) * dz[i]
+
+
+@_compile
+def _plain(table, step, x):
+    return _sigma(0.0, x)
+
+
+def merton(paths, steps):
+    return _on_threads(_merton, np.empty(paths), steps, _plain, None)
+
+
+@_compile
+def _power(table, step, x):
+    # The C library's power is much cheaper in float32, which is all that the other side has.
+    return p.POWER_SCALE * np.float32(abs(x)) ** np.float32(p.POWER_EXPONENT)
+
+
+def power(paths, steps):
+    return _on_threads(_merton, np.empty(paths), steps, _power, None)
+
+
+_LOW, _CELLS = p.KNOTS[0], len(p.KNOTS) - 1
+_PER_WIDTH = _CELLS / (p.KNOTS[-1] - _LOW)
+
+
+@_compile
+def _locate(x):
+    """The cell of `x` and how far along it lies. The knots are even, so there is no search."""
+    position = min(max((x - _LOW) * _PER_WIDTH, 0.0), _CELLS - 1e-9)
+    cell = np.uint32(position)  # An unsigned index needs no test for wrapping around.
+    return cell, position - cell
+
+
+@_compile
+def _spline(cubics, step, x):
+    cell, u = _locate(x)
+    return cubics[cell, 0] + u * (cubics[cell, 1] + u * (cubics[cell, 2] + u * cubics[cell, 3]))
+
+
+def spline(paths, steps):
+    """Hermite cubics with central slopes, as coefficients of the position in a cell."""
+    rise, slope = np.diff(p.SPLINE_VALUES), np.gradient(p.SPLINE_VALUES)
+    left, right = slope[:-1], slope[1:]
+    powers = [p.SPLINE_VALUES[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
+    return _on_threads(_merton, np.empty(paths), steps, _spline, np.column_stack(powers))
+
+
+@_compile
+def _surface(lines, step, x):
+    cell, u = _locate(x)
+    return lines[step, cell, 0] + u * lines[step, cell, 1]
+
+
+def surface(paths, steps):
+    """Time is interpolated once for each step, which leaves a line in each cell."""
+    times = np.arange(steps) / steps
+    values = np.column_stack([np.interp(times, p.TIMES, column) for column in p.SURFACE_VALUES.T])
+    lines = np.stack([values[:, :-1], np.diff(values)], axis=-1)
+    return _on_threads(_merton, np.empty(paths), steps, _surface, lines)
+
+
+@_compile
+def _tracked(rng, out, steps):
+    dt = 1 / steps
+    for first in range(0, len(out), BLOCK):
+        size = min(BLOCK, len(out) - first)
+        x, high, dz = np.full(size, p.START), np.full(size, p.START), np.empty(size)
+        for _ in range(steps):
+            _draw(rng, dz, p.MERTON, dt)
+            for i in range(size):
+                x[i] += _drift(0.0, x[i]) * dt + _sigma(0.0, x[i]) * dz[i]
+                high[i] = max(high[i], x[i])
+        for i in range(size):
+            out[first + i, 0], out[first + i, 1] = x[i], high[i]
+
+
+def tracked(paths, steps):
+    """Merton with a drift: the final states, and the maxima."""
+    return tuple(_on_threads(_tracked, np.empty((paths, 2)), steps).T)
+
+
+@_compile
+def _saved(rng, xs, steps):
+    for first in range(0, len(xs), BLOCK):
+        rows = xs[first : first + BLOCK]
+        x, dz = np.full(len(rows), p.START), np.empty(len(rows))
+        rows[:, 0] = p.START
+        for step in range(steps):
+            _draw(rng, dz, p.MERTON, 1 / steps)
+            for i in range(len(x)):
+                x[i] += _sigma(0.0, x[i]) * dz[i]
+            for i in range(len(x)):
+                rows[i, step + 1] = x[i]
+
+
+def saved(paths, steps):
+    """Whole Merton paths, in the other side's layout and precision."""
+    return _on_threads(_saved, np.empty((paths, steps + 1), np.float32), steps)
+
+
+@_compile
+def _assets(rng, final, steps, laws):
+    for first in range(0, len(final), BLOCK):
+        size = min(BLOCK, len(final) - first)
+        state, dz = np.full((len(laws), size), p.START), np.empty(size)
+        for _ in range(steps):
+            for asset in range(len(laws)):
+                law, x = laws[asset], state[asset]
+                _draw(rng, dz, p.JumpDiffusion(law[0], law[1], law[2], law[3]), 1 / steps)
+                for i in range(size):
+                    x[i] += _sigma(0.0, x[i]) * dz[i]
+        for i in range(size):
+            for asset in range(len(laws)):
+                final[first + i, asset] = state[asset, i]
+
+
+def assets(paths, steps, count):
+    return _on_threads(_assets, np.empty((paths, count)), steps, np.array(p.assets(count)))
+
+
+@_compile
+def _bates(rng, final, steps):
+    speed, mean, volatility, correlation = p.BATES_VARIANCE
+    shared, own = volatility * correlation, volatility * math.sqrt(1 - correlation**2)
+    dt = 1 / steps
+    for first in range(0, len(final), BLOCK):
+        size = min(BLOCK, len(final) - first)
+        log_price, variance = np.zeros(size), np.full(size, mean)
+        normal, other, jumps = np.empty(size), np.empty(size), np.empty(size)
+        for _ in range(steps):
+            for i in range(size):
+                normal[i], other[i] = rng.standard_normal(), rng.standard_normal()
+            _draw(rng, jumps, p.BATES_JUMPS, dt)
+            for i in range(size):
+                v = max(variance[i], 0.0)
+                root = math.sqrt(v * dt)
+                log_price[i] += (p.BATES_DRIFT - v / 2) * dt + root * normal[i] + jumps[i]
+                variance[i] += speed * (mean - v) * dt + root * (
+                    shared * normal[i] + own * other[i]
+                )
+        for i in range(size):
+            final[first + i, 0], final[first + i, 1] = log_price[i], variance[i]
+
+
+def bates(paths, steps):
+    return _on_threads(_bates, np.empty((paths, 2)), steps)
+
+
+@_compile
+def _cgmy(rng, final, steps, proposals, deviation):
+    # The jumps are nearly all of the cost, so blocks would gain nothing.
+    for path in range(len(final)):
+        x = p.START
+        for _ in range(steps):
+            dz = deviation * rng.standard_normal()
+            for _ in range(rng.poisson(proposals)):
+                size = p.CUTOFF * math.exp(rng.standard_exponential() / p.CGMY_INDEX)
+                # One uniform gives the sign and the test, which rarely needs its exponential.
+                u, tempering = 2 * rng.random() - 1, p.CGMY_DECAY * size
+                if abs(u) < 1 - tempering or abs(u) < math.exp(-tempering):
+                    dz += math.copysign(size, u)
+            x += _sigma(0.0, x) * dz
+        final[path] = x
+
+
+def cgmy(paths, steps):
+    """Symmetric CGMY under law (4): Pareto proposals with rejection."""
+    mass, index = 2 * p.CGMY_SCALE / steps, p.CGMY_INDEX
+    small, _ = scipy.integrate.quad(
+        lambda z: math.exp(-p.CGMY_DECAY * z), 0, p.CUTOFF, weight="alg", wvar=(1 - index, 0)
+    )
+    proposals = mass * p.CUTOFF**-index / index
+    return _on_threads(_cgmy, np.empty(paths), steps, proposals, math.sqrt(mass * small))
