@@ -5,10 +5,12 @@ from .calibration import losses
 from .calibration.fit import Fit
 from .calibration.likelihood import log_likelihood, standard_errors
 from .calibration.loop import calibrate
+from .engine.simulate import euler, increments, simulate
 from .estimation.estimate import Estimate
 from .estimation.multilevel import AccuracyError, expectation
 from .measures.atoms import Atoms
 from .measures.base import AbstractMeasure, Sum
+from .measures.branches import Branches
 from .measures.density import AbstractDensity, Density
 from .measures.meixner import Meixner
 from .measures.merton import Merton
@@ -19,9 +21,11 @@ from .process import CommonFactors, Independent, LevyProcess
 from .schemes.small_jumps import DropSmallJumps, GaussianSmallJumps
 from .schemes.tabulated import TabulatedIncrements
 from .solver.coefficients import Affine, Constant, Neural, Power, Spline, Surface
-from .solver.sde import SDE
-from .solver.simulate import euler, increments, simulate
+from .solver.equation import AbstractEquation, Drift, EquationSum
+from .solver.euler import AbstractSolver, Euler
+from .solver.sde import SDE, Diagonal
 from .solver.solution import Solution
+from .solver.state import PerPath
 from .solver.tracking import (
     AbstractTracker,
     Average,
@@ -36,17 +40,24 @@ __all__ = [
     "NIG",
     "SDE",
     "AbstractDensity",
+    "AbstractEquation",
     "AbstractMeasure",
+    "AbstractSolver",
     "AbstractTracker",
     "AccuracyError",
     "Affine",
     "Atoms",
     "Average",
+    "Branches",
     "CommonFactors",
     "Constant",
     "Density",
+    "Diagonal",
+    "Drift",
     "DropSmallJumps",
+    "EquationSum",
     "Estimate",
+    "Euler",
     "FirstPassage",
     "Fit",
     "GaussianSmallJumps",
@@ -58,6 +69,7 @@ __all__ = [
     "Merton",
     "Minimum",
     "Neural",
+    "PerPath",
     "Power",
     "SmoothPassage",
     "Solution",

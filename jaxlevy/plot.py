@@ -273,7 +273,7 @@ def _saved(solution: Solution, component: int | None) -> tuple[np.ndarray, np.nd
 @compiled
 def _describe(measure: AbstractMeasure, x: Any) -> tuple[Any, Any]:
     """The measure's branches as arrays, with their log shapes at `x` or at their edges."""
-    branches = cast(measure, common_dtype(measure))._branches()
+    branches = cast(measure, common_dtype(measure)).branches()
     logs = branches.log_shape(branches.edges if x is None else x.astype(branches.edges.dtype))
     return (*branches[:6], logs), model_faults(measure)
 

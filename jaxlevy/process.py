@@ -23,15 +23,16 @@ class AbstractDriver(Checked):
         """The shape of `Z_t`."""
 
     @abc.abstractmethod
-    def _components(self) -> tuple["LevyProcess", ...]: ...
+    def components(self) -> tuple["LevyProcess", ...]:
+        """The independent processes that the driver is made of."""
 
     @abc.abstractmethod
-    def _mix(self, values: Float[Array, "... components"]) -> Float[Array, "..."]:
+    def mix(self, values: Float[Array, "... components"]) -> Float[Array, "..."]:
         """The driver's value from those of its components."""
 
     @abc.abstractmethod
-    def _unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... components"]:
-        """The transpose of `_mix`."""
+    def unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... components"]:
+        """The transpose of `mix`."""
 
     @abc.abstractmethod
     def brownian_approximation(self) -> "AbstractDriver":
@@ -70,28 +71,29 @@ class LevyProcess(AbstractDriver):
     def shape(self) -> tuple[int, ...]:
         return ()
 
-    def _components(self) -> tuple["LevyProcess", ...]:
+    def components(self) -> tuple["LevyProcess", ...]:
         return (self,)
 
-    def _mix(self, values: Float[Array, "... 1"]) -> Float[Array, "..."]:
+    def mix(self, values: Float[Array, "... 1"]) -> Float[Array, "..."]:
         return values[..., 0]
 
-    def _unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... 1"]:
+    def unmix(self, s: Inexact[Array, "..."]) -> Inexact[Array, "... 1"]:
         return s[..., None]
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        """`cumulant` with no checks, for `s` inside `_strip()`."""
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """`cumulant` with no checks, for `s` inside `strip()`."""
         value = s * self.drift + (s * self.volatility) ** 2 / 2
-        return value if self.measure is None else value + self.measure._cumulant(s)
+        return value if self.measure is None else value + self.measure.unchecked_cumulant(s)
 
-    def _strip(self) -> tuple[Any, Any]:
-        return (-jnp.inf, jnp.inf) if self.measure is None else self.measure._strip()
+    def strip(self) -> tuple[Any, Any]:
+        """The least and the greatest real `s` at which `cumulant` exists."""
+        return (-jnp.inf, jnp.inf) if self.measure is None else self.measure.strip()
 
     def _variance(self) -> Float[Array, ""]:
         """`Var Z_1`, which may be infinite."""
         if self.measure is None:
             return self.volatility**2
-        branches = self.measure._branches()
+        branches = self.measure.branches()
         [second] = log_moments(branches, (2, -jnp.inf, jnp.inf))
         return self.volatility**2 + weighted(branches, second).sum()
 
@@ -117,13 +119,13 @@ class Independent(AbstractDriver):
     def shape(self) -> tuple[int, ...]:
         return (len(self.drivers),)
 
-    def _components(self) -> tuple[LevyProcess, ...]:
+    def components(self) -> tuple[LevyProcess, ...]:
         return self.drivers
 
-    def _mix(self, values: Float[Array, "... m"]) -> Float[Array, "... m"]:
+    def mix(self, values: Float[Array, "... m"]) -> Float[Array, "... m"]:
         return values
 
-    def _unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... m"]:
+    def unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... m"]:
         return s
 
     def brownian_approximation(self) -> "Independent":
@@ -152,13 +154,13 @@ class CommonFactors(AbstractDriver):
     def shape(self) -> tuple[int, ...]:
         return self.loadings.shape[:1]
 
-    def _components(self) -> tuple[LevyProcess, ...]:
+    def components(self) -> tuple[LevyProcess, ...]:
         return self.factors.drivers
 
-    def _mix(self, values: Float[Array, "... factors"]) -> Float[Array, "... m"]:
+    def mix(self, values: Float[Array, "... factors"]) -> Float[Array, "... m"]:
         return jnp.einsum("mf,...f->...m", self.loadings, values, precision="highest")
 
-    def _unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... factors"]:
+    def unmix(self, s: Inexact[Array, "... m"]) -> Inexact[Array, "... factors"]:
         return jnp.einsum("mf,...m->...f", self.loadings, s, precision="highest")
 
     def brownian_approximation(self) -> "CommonFactors":
@@ -192,11 +194,11 @@ def _cumulant(driver: AbstractDriver, s: Inexact[Array, "..."]) -> tuple[Array, 
         "The exponential moment E exp(s Z) does not exist, or cannot be computed, at s={:.7g}. "
         "Keep s between {:.7g} and {:.7g}, or make the measure's tails decay faster."
     )
-    total, arguments = 0, jnp.moveaxis(driver._unmix(s), -1, 0)
-    for process, s in zip(driver._components(), arguments, strict=True):
-        low, high = process._strip()
+    total, arguments = 0, jnp.moveaxis(driver.unmix(s), -1, 0)
+    for process, s in zip(driver.components(), arguments, strict=True):
+        low, high = process.strip()
         faults.append(Fault((s.real < low) | (s.real > high), message, (s.real, low, high)))
-        total += process._cumulant(s)
+        total += process.unchecked_cumulant(s)
     return jnp.asarray(total), faults
 
 

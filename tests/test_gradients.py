@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from statistics_helpers import assert_mean
 
 import jaxlevy as jl
+from jaxlevy.grid import equal_spacing
 from jaxlevy.schemes.small_jumps import split
 
 KEY = jax.random.key(4)
@@ -213,7 +214,7 @@ def test_smooth_passage_has_the_derivative_of_the_passage_time():
 )
 def test_the_bias_of_the_ramp_by_quadrature(name, bound, float64):
     def from_the_sampler(driver):
-        parts = split(driver, jnp.array(1.0), 1, None)
+        parts = split(driver, equal_spacing(jnp.array(1.0), 1), None)
         jumps, shares = parts.jumps, (np.arange(20_000) + 0.5) / 20_000
         # The ranks are constants, as they are in a simulation.
         start, reach = jax.lax.stop_gradient((jumps.ramp_start, jumps.reach))

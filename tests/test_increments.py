@@ -113,19 +113,17 @@ def test_a_batch_of_traced_drivers():
     assert_mean(jax.jit(jax.vmap(variance))(rates).T, 0.0325 * rates)
 
 
-def test_explicit_cutoff_asks_for_padding_only_when_traced():
-    def run(measure, **padding):
-        scheme = jl.GaussianSmallJumps(0.05, **padding)
+def test_an_explicit_cutoff_needs_no_max_jumps():
+    def run(measure, **limit):
+        scheme = jl.GaussianSmallJumps(0.05, **limit)
         return jl.increments(
             jl.LevyProcess(measure), 1.0, steps=4, paths=PATHS, key=KEY, scheme=scheme
         )
 
     measure = CASES["cgmy"].build()
-    with pytest.raises(ValueError, match="max_jumps"):
-        eqx.filter_jit(run)(measure)
-    assert jax.eval_shape(lambda: run(jl.CGMY(1, 5, 8, 1.5))).shape == (PATHS, 4)
-    padded = eqx.filter_jit(functools.partial(run, max_jumps=200))(measure)
-    np.testing.assert_allclose(padded, run(measure), atol=1e-5)
+    for limit in ({}, {"max_jumps": 200}):
+        traced = eqx.filter_jit(functools.partial(run, **limit))(measure)
+        np.testing.assert_allclose(traced, run(measure), atol=1e-5)
 
 
 def test_an_absurd_cutoff_is_refused_with_its_count():

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxlevy as jl
-from jaxlevy.solver import tiling
+from jaxlevy.engine import layout
 
 KEY = jax.random.key(7)
 EXAMPLE = Path(__file__).parents[1] / "examples" / "distributed.py"
@@ -119,10 +119,10 @@ def test_export_has_no_callback_and_no_float64(platform, scheme):
 
 def test_an_accelerator_gets_wide_chunks(monkeypatch):
     def chunk_paths():
-        return tiling.plan_layout(10**6, 256, 256, 1, None, False).chunk_paths
+        return layout.plan_layout(10**6, 256, 1, None).lanes
 
     assert chunk_paths() <= 1024
-    monkeypatch.setattr(tiling, "_devices", lambda _: [type("Device", (), {"platform": "gpu"})])
+    monkeypatch.setattr(layout, "devices_of", lambda _: [type("Device", (), {"platform": "gpu"})])
     assert chunk_paths() >= 100_000
 
 

@@ -9,7 +9,7 @@ import scipy.stats
 from statistics_helpers import assert_characteristic, assert_mean
 
 import jaxlevy as jl
-from jaxlevy.solver import tiling
+from jaxlevy.engine import layout
 
 KEY = jax.random.key(3)
 DRIVER = jl.LevyProcess(jl.Merton(5, -0.1, 0.15), drift=0.1, volatility=0.2)
@@ -83,7 +83,7 @@ def test_jit_and_saved_times_leave_the_paths_alone(saved):
 
 
 def test_paths_do_not_depend_on_the_tiles_or_their_number(saved, monkeypatch):
-    monkeypatch.setattr(tiling, "CPU_TILE", (2**20, 2**10))
+    monkeypatch.setattr(layout, "CPU_TILE", (2**20, 2**12))
     indices = np.array([3, 200, 301])
     options = SIZES | {"paths": 7, "save_at": 0.5 + indices / 301}
     few = jl.simulate(SDE, 1, key=jax.random.PRNGKey(3), **options)

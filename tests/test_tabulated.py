@@ -11,6 +11,7 @@ from statistics_helpers import assert_characteristic, assert_mean
 
 import jaxlevy as jl
 from jaxlevy._core.faults import compiled
+from jaxlevy.grid import equal_spacing
 from jaxlevy.schemes.tabulated import _coordinate
 
 SCHEME = jl.TabulatedIncrements()
@@ -21,12 +22,12 @@ TAILS = np.geomspace(0.499, 1e-19, 300)
 
 
 def read(noise, log_tail, upper):
-    return noise.shift + noise.quantiles(_coordinate(log_tail + np.log(2).item(), upper))
+    return noise.shift[0] + noise.quantiles(_coordinate(log_tail + np.log(2).item(), upper))
 
 
 @compiled
 def _quantiles(driver, dt):
-    noise, faults = SCHEME._prepare(driver, dt, 1)
+    noise, faults = SCHEME.prepare(driver, equal_spacing(dt, 1))
     return read(noise, jnp.asarray(np.log(TAILS))[None], np.array([[False], [True]])), faults
 
 
@@ -149,7 +150,7 @@ def test_second_derivatives_in_the_driver_are_refused():
 def test_a_batch_in_float32_needs_no_float64(float64):
     def draws(delta):
         one = jl.LevyProcess(jl.NIG(np.float32(15), np.float32(-5), delta), delta, delta)
-        return SCHEME._prepare(one, delta, 4)[0]
+        return SCHEME.prepare(one, equal_spacing(delta, 4))[0]
 
     program = jax.make_jaxpr(jax.vmap(draws))(np.ones(3, np.float32))
     assert "f32[3," in str(program)
@@ -188,7 +189,7 @@ def _table_gradient(driver, t, u):
     weights = jnp.asarray(root * np.exp(-(root**2)) * (5.5 / 20_000))[None]
 
     def expected(inputs):
-        noise, faults = SCHEME._prepare(*inputs, 1)
+        noise, faults = SCHEME.prepare(inputs[0], equal_spacing(inputs[1], 1))
         z = read(noise, jnp.asarray(-(root**2) - np.log(2))[None], np.array([[False], [True]]))
         return jnp.sum(weights * (jnp.cos(u * z) + jnp.sin(u * z))), faults
 

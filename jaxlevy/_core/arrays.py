@@ -16,16 +16,20 @@ if TYPE_CHECKING:
 else:
     Real = Float[Array, "..."]
 
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+
 
 def as_float(value: Any, name: str) -> Float[Array, "..."]:
     """A floating-point array that stays concrete under `jit` if `value` is."""
+    if isinstance(value, jax.Array) and value.dtype in _FLOATS and not value.weak_type:
+        return value
     try:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value if on_device else np.asarray(value))
             if jnp.iscomplexobj(array):
                 raise TypeError
-            wide_enough = array.dtype in (jnp.float32, jnp.float64)
+            wide_enough = array.dtype in _FLOATS
             return jnp.asarray(array, array.dtype if wide_enough else float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number or array, got {value!r}.") from None
@@ -60,8 +64,24 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+@jax.jit
+def fresh_array() -> Array:
+    """A new array, which shows whether work is being traced and which device would do it."""
+    return jnp.zeros((), jnp.int32)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on `tree` runs now. Inside `jit` it does not, even on constants."""
+    return not is_traced((tree, fresh_array()))
+
+
 def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def on_host(tree: Any) -> Any:
+    """Concrete arrays as NumPy's, whose operations compile nothing and stay out of any trace."""
+    return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) and not is_key(x) else x, tree)
 
 
 def common_dtype(*trees: Any) -> np.dtype:
@@ -81,6 +101,7 @@ def cast(tree: Any, dtype: Any) -> Any:
 
     def convert(leaf: Any) -> Any:
         is_real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jnp.asarray(leaf, dtype) if is_real else leaf
+        is_right = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        return jnp.asarray(leaf, dtype) if is_real and not is_right else leaf
 
     return jax.tree.map(convert, tree)

@@ -34,6 +34,17 @@ def _(message: str, _primals: Any, _tangents: Any) -> Any:
     raise NotImplementedError(message)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order(value: Any, message: str) -> Any:
+    """The identity, which raises `message` if it is differentiated twice."""
+    return value
+
+
+@first_order.defjvp
+def _(message: str, primals: Any, tangents: Any) -> Any:
+    return refuse_derivative(primals[0], message), tangents[0]
+
+
 @jax.custom_jvp
 def _differentiated(_value: Any) -> Array:
     return jnp.zeros((), jnp.float32)

@@ -1,15 +1,17 @@
 """Errors that name their values, whether those are concrete or traced."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .arrays import is_traced
 from .staging import fingerprint
@@ -32,9 +34,13 @@ class Report(eqx.Module):
     table: Float[Array, "faults width"]
     messages: tuple[str, ...] = eqx.field(static=True)
 
-    @property
-    def failed(self) -> Bool[Array, ""]:
-        return jnp.any(self.table[:, 0] > 0)
+    def faults(self) -> list[Fault]:
+        """The faults again. If the table has gained leading axes, so have they."""
+        rows = zip(jnp.moveaxis(self.table, (-2, -1), (0, 1)), self.messages, strict=True)
+        return [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
+
+
+Check = Report | Sequence[Fault]
 
 
 def report(faults: Sequence[Fault]) -> Report:
@@ -56,11 +62,37 @@ def report(faults: Sequence[Fault]) -> Report:
     return Report(xp.column_stack([flags, values]), tuple(fault.message for fault in faults))
 
 
-def _raise_first(messages: tuple[str, ...], table: Any) -> np.bool_:
-    for message, (bad, *values) in zip(messages, np.asarray(table).tolist(), strict=True):
-        if bad:
-            raise ValueError(message.format(*values))
-    return np.False_
+@dataclasses.dataclass(frozen=True)
+class _RaiseFirst:
+    """Compared by value, so that two traces of a check are the same program."""
+
+    messages: tuple[str, ...]
+
+    def __call__(self, table: Any) -> np.bool_:
+        for message, (bad, *values) in zip(self.messages, np.asarray(table).tolist(), strict=True):
+            if bad:
+                raise ValueError(message.format(*values))
+        return np.False_
+
+
+def _may_fail(faults: Sequence[Fault]) -> bool:
+    return any(isinstance(fault.bad, jax.core.Tracer) or np.any(fault.bad) for fault in faults)
+
+
+def raise_known(*checks: Check) -> list[Report]:
+    """Raise the first fault that is concrete. Returns the traced ones, for `enforce`."""
+    needed = (check for check in checks if isinstance(check, Report) or _may_fail(check))
+    reports = [check if isinstance(check, Report) else report(check) for check in needed]
+    for found in reports:
+        if not is_traced(found.table):
+            _RaiseFirst(found.messages)(found.table)
+    return [found for found in reports if is_traced(found.table) and found.messages]
+
+
+def _merge(reports: Sequence[Report]) -> Report:
+    width = max(found.table.shape[1] for found in reports)
+    tables = [jnp.pad(r.table, ((0, 0), (0, width - r.table.shape[1]))) for r in reports]
+    return Report(jnp.concatenate(tables), sum((found.messages for found in reports), ()))
 
 
 @jax.custom_batching.custom_vmap
@@ -74,19 +106,19 @@ def _(_size: int, _batched: Any, table: Array) -> tuple[Array, bool]:
     return _worst_of_batch(table[jnp.argmax(table[:, :, 0].sum(axis=1))]), False
 
 
-def enforce(result: T, faults: Report | Sequence[Fault]) -> T:
+def enforce(result: T, *checks: Check) -> T:
     """Return `result`, or raise the first fault: now if it is concrete, else when the code runs.
 
     Code that is exported for another platform cannot call Python. There, a fault turns the
     result's floats into NaN and its flags into False.
     """
-    found = faults if isinstance(faults, Report) else report(faults)
-    if not is_traced(found.table):
-        _raise_first(found.messages, found.table)
+    pending = raise_known(*checks)
+    if not pending:
         return result
+    found = _merge(pending)
 
     def raise_on_host(table: Array) -> Array:
-        throw = functools.partial(_raise_first, found.messages)
+        throw = _RaiseFirst(found.messages)
         flag = jax.ShapeDtypeStruct((), bool)
         return lax.cond(
             jnp.any(table[:, 0] > 0),
@@ -120,8 +152,10 @@ def enforce(result: T, faults: Report | Sequence[Fault]) -> T:
     return jax.tree.map(poison, result)
 
 
-def compiled(function: Callable[..., tuple[T, Sequence[Fault]]]) -> Callable[..., T]:
-    """Compile a function that returns `(result, faults)` into one that returns or raises."""
+def reporting(
+    function: Callable[..., tuple[T, Sequence[Fault]]],
+) -> Callable[..., tuple[T, Report]]:
+    """Compile a function that returns `(result, faults)`, and leave the raising to the caller."""
 
     @eqx.filter_jit
     def run(_fingerprint: Any, *args: Any, **kwargs: Any) -> tuple[T, Report]:
@@ -129,7 +163,13 @@ def compiled(function: Callable[..., tuple[T, Sequence[Fault]]]) -> Callable[...
         return result, report(faults)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return enforce(*run(fingerprint((args, kwargs)), *args, **kwargs))
+    def call(*args: Any, **kwargs: Any) -> tuple[T, Report]:
+        return run(fingerprint((args, kwargs)), *args, **kwargs)
 
     return call
+
+
+def compiled(function: Callable[..., tuple[T, Sequence[Fault]]]) -> Callable[..., T]:
+    """Compile a function that returns `(result, faults)` into one that returns or raises."""
+    run = reporting(function)
+    return functools.wraps(function)(lambda *args, **kwargs: enforce(*run(*args, **kwargs)))

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import as_float, is_traced
+from .arrays import as_float, is_traced, on_host
 from .faults import Fault, enforce
 
 Bound = float | Callable[[Any], Any]
@@ -99,14 +99,13 @@ class Checked(eqx.Module):
         for field in parameter_fields(self):
             as_float(parameter_value(self, field.name), f"{type(self).__name__}.{field.name}")
         if not is_traced(self):
-            # NumPy keeps the comparisons out of any trace that is under way.
-            on_host = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, self)
-            enforce(None, on_host._domain_faults())
+            enforce(None, on_host(self).domain_faults())
 
     def __repr__(self) -> str:
         return summary(self)
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
+        """The checks of this module's own parameters."""
         faults = []
         for field in parameter_fields(self):
             value, domain = parameter_value(self, field.name), field.metadata["domain"]
@@ -137,5 +136,5 @@ def parameter_faults(tree: Any) -> list[Fault]:
                     f"{type(module).__name__}.{field.name} must be {expected}, got shape {shape}. "
                     "Use jax.vmap over a batch of models."
                 )
-        faults += module._domain_faults()
+        faults += module.domain_faults()
     return faults

@@ -1,9 +1,11 @@
 """Elementary functions without cancellation, whose derivatives are finite where they are masked."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +21,45 @@ def horner(coefficients: Sequence[Any], x: Any) -> Any:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+@functools.cache
+def polynomial_for(
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int
+) -> list[float]:
+    """Coefficients for `horner` that are close to the best for `function` on an interval."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def _log1p_ratio(m: np.ndarray) -> np.ndarray:
+    return np.log1p(m) / m
+
+
+@jax.custom_jvp
+@jax.jit
+def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(x)` to rounding for finite `x > 0`, with no special cases. XLA's own is far slower.
+
+    With `x = 2**e (1 + m)` and `1 + m` between `sqrt(1/2)` and `sqrt(2)`, it is
+    `e log 2 + log(1 + m)`. Integer arithmetic on the bits of `x` gives `e` and `m`.
+    """
+    single = x.dtype == np.float32
+    integer, places = (np.int32 if single else np.int64), int(np.finfo(x.dtype).nmant)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> places
+    m = lax.bitcast_convert_type(bits - (exponent << places), x.dtype) - 1
+    if single:
+        powers = polynomial_for(_log1p_ratio, 0.5**0.5 - 1, 2**0.5 - 1, 8)
+        # Even and odd powers make two short chains.
+        rest = m * (horner(powers[::2], m * m) + m * horner(powers[1::2], m * m))
+    else:
+        s = m / (2 + m)  # log(1 + m) = 2 atanh(s)
+        rest = s * horner([2 / (2 * n + 1) for n in range(10)], s * s)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + rest
+
+
+fast_log.defjvps(lambda dot, _, x: dot / x)
 
 
 def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:

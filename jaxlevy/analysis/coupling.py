@@ -13,18 +13,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core.arrays import Real, as_count, cast, common_dtype
 from .._core.faults import compiled, enforce
 from .._core.parameters import parameter_faults
+from ..engine.layout import check_output_fits
+from ..grid import Spacing, equal_spacing
 from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess, as_driver
 from ..schemes.base import AbstractScheme, Tile
-from ..schemes.random import component_key, key_words
+from ..schemes.jump_diffusion import JumpDiffusion
 from ..schemes.small_jumps import (
     MOST_JUMPS_IN_A_BLOCK,
     AbstractCutoffScheme,
     GaussianSmallJumps,
-    JumpDiffusion,
     split,
 )
-from ..solver.tiling import check_output_fits
+from ..sources.source import Source
+from ..sources.threefry import key_words
 from .inputs import as_number, require_concrete
 from .pieces import Pieces, small_jumps
 from .quantiles import Quantiles, resolve
@@ -48,14 +50,16 @@ class Coupled(NamedTuple):
 
 
 @compiled
-def _split(process: LevyProcess, horizon: Array, steps: int, cutoff: Any) -> tuple[Any, Any]:
-    return split(process, horizon, steps, cutoff), model_faults(process)
+def _split(process: LevyProcess, spacing: Spacing, cutoff: Any) -> tuple[Any, Any]:
+    return split(process, spacing, cutoff), model_faults(process)
 
 
 @eqx.filter_jit
 def _draw_tile(noise: JumpDiffusion, key: PRNGKeyArray, index: np.ndarray) -> Array:
-    tile = Tile(jnp.arange(_LANES, dtype=jnp.int32), jnp.zeros(1, jnp.int32), _ROWS, _ROWS)
-    return noise.draw(component_key(key_words(key), index), tile).increments
+    tile = Tile(
+        jnp.arange(_LANES, dtype=jnp.int32), jnp.zeros(1, jnp.int32), _ROWS, _ROWS, 4 * _LANES
+    )
+    return noise.draw(Source.from_key(key).fork(index, 0), tile)
 
 
 class _Component(NamedTuple):
@@ -73,9 +77,7 @@ def _component(
 ) -> _Component:
     jumps, compensator, cutoff, fine_steps = None, 0.0, np.inf, steps * refine
     if process.measure is not None and scheme is not None:
-        # Only the default cutoff depends on the steps, so the others share one compilation.
-        seen_steps = steps if scheme.cutoff is None else 1
-        parts = _split(process, jnp.asarray(t1, np.float64), seen_steps, scheme.cutoff)
+        parts = _split(process, equal_spacing(np.asarray(t1), steps), scheme.cutoff)
         compensator, cutoff = float(parts.compensator), parts.cutoff
         # Ranks count the jumps over a horizon, which becomes that of a tile.
         jumps = eqx.tree_at(
@@ -99,7 +101,7 @@ def _component(
         JumpDiffusion(jnp.asarray(mean, np.float64), jnp.asarray(deviation, np.float64), jumps),
         coarse,
         coarse if refine == 1 else coarse.over(1 / refine),
-        math.sqrt(variance if scheme is None else scheme._gaussian_variance(jnp.asarray(variance))),
+        math.sqrt(variance if scheme is None else scheme.gaussian_variance(jnp.asarray(variance))),
     )
 
 
@@ -140,7 +142,7 @@ class Coupling:
         enforce(None, parameter_faults((self.driver, scheme)))
         self.components = [
             _component(process, scheme, self.t1, self.steps, self.refine)
-            for process in self.driver._components()
+            for process in self.driver.components()
         ]
 
     def _draw(self, part: _Component, paths: int, key: PRNGKeyArray) -> np.ndarray:
@@ -166,7 +168,7 @@ class Coupling:
             keys = jax.random.split(jax.random.fold_in(self.key, chunk), len(self.components))
             pairs = zip(self.components, keys, strict=True)
             drawn = [self._draw(part, -(-self.paths // count), key) for part, key in pairs]
-            true, approximate = np.asarray(self.driver._mix(jnp.asarray(np.stack(drawn, axis=-1))))
+            true, approximate = np.asarray(self.driver.mix(jnp.asarray(np.stack(drawn, axis=-1))))
             yield true, approximate
 
     def collect(self, chunks: Any, shape: tuple[int, ...], dtype: np.dtype) -> Coupled:

@@ -47,7 +47,7 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
 
 @compiled
 def _log_moments(measure: AbstractMeasure, orders: Array) -> tuple[Array, list[Fault]]:
-    branches = measure._branches()
+    branches = measure.branches()
 
     def evaluate(order: Array) -> Array:
         [logs] = log_moments(branches, (order, -jnp.inf, jnp.inf))

@@ -1,44 +1,20 @@
 """Euler paths on coupled increments, and the mean of their largest squared gap."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._core.arrays import as_float, cast, common_dtype
-from .._core.faults import Fault, compiled
-from .._core.parameters import parameter_faults
-from .._core.staging import traced_identity
+from ..engine.simulate import follow
 from ..estimation.estimate import Estimate, from_samples
-from ..process import Independent, LevyProcess
-from ..solver.sde import SDE, as_sde
+from ..solver.sde import as_sde
 from .coupling import Coupling
 from .inputs import require_concrete
 
 # With fewer small jumps than this in all paths together, their spread is no guide to the error.
 _FEWEST_JUMPS = 30
-
-
-@compiled
-def _solve(sde: SDE, x0: Array, t1: Array, dz: Array, _identity: Hashable) -> tuple[Array, Any]:
-    paths, steps = dz.shape[:2]
-
-    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = jax.vmap(sde._step, (None, 0, None, 0))(inputs[0], x, t1 / steps, inputs[1])
-        return x, x
-
-    start, ts = jax.lax.broadcast(x0, (paths,)), jnp.arange(steps, dtype=t1.dtype) * (t1 / steps)
-    final, xs = jax.lax.scan(step, start, (ts, dz.swapaxes(0, 1)))
-    not_finite = "The state stopped being finite. Check sigma and the drift for NaN or fast growth."
-    return jnp.concatenate([start[None], xs]).swapaxes(0, 1), [
-        *parameter_faults((sde.sigma, sde.drift)),
-        Fault(~jnp.isfinite(x0), "x0 must be finite, got {:.7g}.", (x0,)),
-        Fault(~jnp.isfinite(final), not_finite),
-    ]
 
 
 class Equation:
@@ -54,13 +30,9 @@ class Equation:
 
     def solve(self, t1: float, increments: np.ndarray) -> np.ndarray:
         """The states of each path, the start included."""
-        # A step reads only the driver's shape, so one compilation serves every measure.
-        shape = self.sde.driver.shape
-        driver = Independent(*[LevyProcess()] * shape[0]) if shape else LevyProcess()
-        sde = SDE(self.sde.sigma, driver, self.sde.drift)
-        sde, x0, end, dz = cast((sde, self.x0, np.asarray(t1), increments), np.float64)
-        identity = traced_identity(SDE._step, sde, end, x0, end, np.zeros(shape))
-        return np.asarray(_solve(sde, x0, end, dz, identity))
+        paths, steps = increments.shape[:2]
+        ts = np.linspace(0, t1, steps + 1)
+        return np.asarray(follow(self.sde, self.x0, ts, (increments,), paths, []))
 
 
 def largest_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ class Pieces(NamedTuple):
 
 @compiled
 def _tabulate(measure: AbstractMeasure, cutoff: Array) -> tuple[Any, list[Fault]]:
-    branches = measure._branches()
+    branches = measure.branches()
     first, last = branches.edges[:, 0], branches.edges[:, -1]
     cuts = jnp.minimum(branches.edges, cutoff[:, None])
     width = jnp.diff(cuts)[..., None] / _PIECES_IN_A_CELL
@@ -90,7 +90,7 @@ def small_jumps(measure: AbstractMeasure, t: float, cutoff: Any = np.inf) -> Pie
     """The jumps over a time `t`, up to a cutoff in the coordinate of each branch."""
     with jax.enable_x64(True):
         measure = cast(measure, np.float64)
-        shape = jax.eval_shape(lambda: measure._branches().sign).shape
+        shape = jax.eval_shape(lambda: measure.branches().sign).shape
         tables = _tabulate(measure, jnp.asarray(np.full(shape, cutoff, np.float64)))
     low, high, variance, core, beyond = map(np.asarray, tables)
     branch = np.indices(variance.shape)[0]

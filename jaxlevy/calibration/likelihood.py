@@ -1,7 +1,8 @@
 """The likelihood of an observed path, and standard errors from its curvature."""
 
+import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +13,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
-from .._core.faults import Fault, compiled, enforce
-from .._core.staging import traced_identity
+from .._core.faults import Fault, enforce, raise_known, report, reporting
+from .._core.special import safe_sqrt
+from .._core.staging import Staged, stage
+from ..engine.checks import check_start
+from ..fourier.inversion import boundary_faults, invert
+from ..fourier.spectrum import survey
 from ..measures.base import model_faults
-from ..process import LevyProcess
-from ..schemes.fourier import boundary_faults, invert
-from ..schemes.spectrum import survey
-from ..solver.sde import SDE, as_sde, evaluate_coefficient
+from ..process import AbstractDriver, LevyProcess
+from ..solver.equation import AbstractEquation, as_equation
+from ..solver.state import State, as_state, state_size
 from .selection import select
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
@@ -27,44 +31,64 @@ TOLERANCE = 1e-3
 
 class _Transitions(eqx.Module):
     t: Float[Array, " steps"]
-    x: Float[Array, "steps ..."]
+    x: Float[Array, "steps entries"]
     dt: Float[Array, " steps"]
-    dx: Float[Array, "steps ..."]
+    dx: Float[Array, "steps entries"]
 
 
-def log_likelihood(sde: SDE, ts: Real, xs: Real, *, nodes: int | None = None) -> Float[Array, ""]:
+def log_likelihood(
+    sde: AbstractEquation, ts: Real, xs: State, *, nodes: int | None = None
+) -> Float[Array, ""]:
     """The log density of the path `xs` given its first value, with one Euler step between times.
 
     The driver's increments have their true law, whose density comes from the exponent. The result
     has exact derivatives of every order, and works under `jit` and `vmap`.
 
     Args:
-        sde: The equation. A vector state needs as many independent drivers as it has entries.
+        sde: The equation. A state of several entries needs as many independent drivers. One of a
+            single entry may have several, of which one has jumps.
         ts: Increasing times, which may be uneven.
-        xs: The state at each time.
+        xs: The state at each time, on the leading axis of an array or of each leaf of a pytree.
         nodes: The number of terms in each inversion integral. The default suits the family.
     """
-    sde = as_sde(sde)
+    sde, dtype = as_equation(sde), common_dtype(sde)
     nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
-    path = _transitions(ts, xs, common_dtype(sde))
-    shape, drivers = path.x.shape[1:], len(sde.driver._components())
-    if len(shape) > 1 or math.prod(shape) != drivers:
+    xs = as_state(xs, "xs", _observed)
+    path = _transitions(ts, xs, dtype)
+    x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], dtype), xs)
+    processes, entries = _processes(sde.drivers), state_size(x)
+    with_jumps = sum(process.measure is not None for process in processes)
+    if not (entries == len(processes) or (entries == 1 and processes and with_jumps <= 1)):
         raise ValueError(
-            f"log_likelihood needs one independent driver for each entry of the state, got "
-            f"{drivers} for xs of shape {(len(path.x) + 1, *shape)}. For several paths, use "
-            "jax.vmap."
+            "log_likelihood needs one independent driver for each entry of the state, or for one "
+            f"entry, at most one driver with jumps. Got {len(processes)} for xs of shape "
+            f"{jax.tree.map(np.shape, xs)}. For several paths, use jax.vmap."
         )
-    identity = traced_identity(_coefficients, sde, path.t[0], path.x[0])
-    return _log_likelihood(sde, path, nodes, identity)
+    t, flat = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((entries,), dtype)
+    coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
+    checks = raise_known(check_start(sde, ()))
+    value, found = _log_likelihood(coefficients, sde.drivers, path, nodes)
+    return enforce(value, *checks, found)
 
 
-def _coefficients(sde: SDE, t: Array, x: Array) -> tuple[Array, Array]:
-    """Sigma and the drift, which are everything of the user's that the compiled code calls."""
-    sde = cast(sde, x.dtype)
-    sigma = evaluate_coefficient("sigma", sde.sigma, t, x, [x.shape + sde.driver.shape])
-    if sde.drift is None:
-        return sigma, jnp.zeros_like(x)
-    return sigma, evaluate_coefficient("drift", sde.drift, t, x, [x.shape, ()])
+def _processes(drivers: Sequence[AbstractDriver]) -> list[LevyProcess]:
+    return [process for driver in drivers for process in driver.components()]
+
+
+def _coefficients(
+    like: Any, sde: AbstractEquation, t: Float[Array, ""], flat: Float[Array, " entries"]
+) -> tuple[Float[Array, "entries processes"], Float[Array, " entries"]]:
+    """How a step moves the state with each process, and with time. It is linear in both."""
+    sde, zero = cast(sde, t.dtype), jnp.zeros_like(t)
+    x = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, t.dtype), like))[1](flat)
+    counts = [len(driver.components()) for driver in sde.drivers]
+
+    def change(dt: Array, moves: Float[Array, " processes"]) -> Array:
+        parts = zip(sde.drivers, jnp.split(moves, np.cumsum(counts)[:-1]), strict=True)
+        return ravel_pytree(sde.change(t, x, dt, [driver.mix(part) for driver, part in parts]))[0]
+
+    loadings = jax.vmap(change, (None, 0), 1)(zero, jnp.eye(sum(counts), dtype=t.dtype))
+    return loadings, change(zero + 1, jnp.zeros(sum(counts), t.dtype))
 
 
 def _observed(values: Any, name: str) -> Any:
@@ -84,13 +108,14 @@ def _observed(values: Any, name: str) -> Any:
 
 
 def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
-    ts, xs = _observed(ts, "ts"), _observed(xs, "xs")
-    if ts.ndim != 1 or xs.shape[:1] != ts.shape or len(ts) < 2:
+    ts, leaves = _observed(ts, "ts"), jax.tree.leaves(xs)
+    if ts.ndim != 1 or any(leaf.shape[:1] != ts.shape for leaf in leaves) or len(ts) < 2:
         raise ValueError(
             "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
-            f"shapes {ts.shape} and {xs.shape}."
+            f"shapes {ts.shape} and {jax.tree.map(np.shape, xs)}."
         )
-    row, flat = np.arange(len(ts)), xs.reshape(len(xs), -1)
+    xp: Any = jnp if is_traced(leaves) else np
+    row, xs = np.arange(len(ts)), xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves])
     missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs."
     unsorted = (
         "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
@@ -98,7 +123,7 @@ def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
     )
     faults = [
         Fault(~(abs(ts) < np.inf), "ts" + missing, (row, ts)),
-        Fault(~(abs(flat) < np.inf), "xs" + missing, (row[:, None], flat)),
+        Fault(~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs)),
         Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
     ]
     # Checked apart, a concrete array is not rounded because the other is traced.
@@ -108,9 +133,9 @@ def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
 
 
 def _log_density(
-    process: LevyProcess, dt: Array, dz: Array, nodes: int | None
+    process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
-    x, row = dz - process.drift * dt, np.arange(1, len(dt) + 1)
+    x = dz - process.drift * dt
     if process.measure is None:
         spread = process.volatility * jnp.sqrt(dt)
         logs = -((x / spread) ** 2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2
@@ -137,22 +162,59 @@ def _log_density(
     ]
 
 
-@compiled
+def _merge_brownian(
+    processes: list[LevyProcess], loadings: Float[Array, "steps processes"]
+) -> tuple[LevyProcess, Array, Array]:
+    """Several processes that move one entry, of which at most one has jumps, as one.
+
+    Returns that one's jumps with a volatility for each step, its loading, and the others' drift.
+    """
+    main = max(range(len(processes)), key=lambda index: processes[index].measure is not None)
+    drifts, volatilities = (
+        jnp.stack([getattr(process, name) for process in processes])[None]
+        for name in ("drift", "volatility")
+    )
+    measure = processes[main].measure
+    loading = jnp.ones_like(loadings[:, 0]) if measure is None else loadings[:, main]
+    volatility = safe_sqrt(jnp.sum((loadings * volatilities) ** 2, axis=1)) / jnp.abs(loading)
+    zero = jnp.zeros((), loading.dtype)
+    return LevyProcess(measure, zero, volatility), loading, jnp.sum(loadings * drifts, axis=1)
+
+
+def _log_density_by_step(
+    process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
+) -> tuple[Float[Array, " steps"], list[Fault]]:
+    """`_log_density` for a process that has a volatility for each step."""
+
+    def one(step: Any) -> Any:
+        own = eqx.tree_at(lambda process: process.volatility, process, step[0])
+        dt, dz, row = (value[None] for value in step[1:])
+        logs, faults = _log_density(own, dt, dz, row, nodes)
+        return logs[0], report(faults)
+
+    logs, reports = jax.lax.map(jax.checkpoint(one), (process.volatility, dt, dz, jnp.asarray(row)))
+    return logs, reports.faults()
+
+
+@reporting
 def _log_likelihood(
-    sde: SDE, path: _Transitions, nodes: int | None, _identity: Hashable
+    coefficients: Staged, drivers: Sequence[AbstractDriver], path: _Transitions, nodes: int | None
 ) -> tuple[Array, list[Fault]]:
-    faults, sde = model_faults(sde), cast(sde, path.t.dtype)
-    processes, count = sde.driver._components(), len(path.t)
-    sigma, drift = jax.vmap(lambda t, x: _coefficients(sde, t, x))(path.t, path.x)
-    loadings = sde.driver._unmix(sigma).reshape(count, len(processes), len(processes))
-    surprise = path.dx.reshape(count, -1) - drift.reshape(count, -1) * path.dt[:, None]
+    faults, count = model_faults(drivers), len(path.t)
+    processes, density = _processes(cast(drivers, path.t.dtype)), _log_density
+    loadings, drift = jax.vmap(coefficients.__call__)(path.t, path.x)
+    if len(processes) > path.x.shape[1]:
+        merged, loading, more_drift = _merge_brownian(processes, loadings[:, 0])
+        processes, density = [merged], _log_density_by_step
+        loadings, drift = loading[:, None, None], drift + more_drift[:, None]
+    surprise = path.dx - drift * path.dt[:, None]
     if len(processes) == 1:
         dz, log_scale = surprise / loadings[:, 0], jnp.log(jnp.abs(loadings[:, 0, 0]))
     else:
         dz = jnp.linalg.solve(loadings, surprise[..., None])[..., 0]
         log_scale = jnp.linalg.slogdet(loadings)[1]
     finite = jnp.isfinite(loadings).all(axis=(1, 2)) & jnp.isfinite(surprise).all(axis=1)
-    where = (np.arange(count), path.t, path.x.reshape(count, -1)[:, 0])
+    where = (np.arange(count), path.t, path.x[:, 0])
     place = "at xs[{:.0f}] (t={:.7g}, x={:.7g})"
     zero = "0" if len(processes) == 1 else "singular"
     faults.append(Fault(~finite, f"sigma or the drift is not finite {place}.", where))
@@ -163,19 +225,19 @@ def _log_likelihood(
     faults.append(Fault(~jnp.isfinite(dz).all(axis=1) | jnp.isinf(log_scale), message, where))
     logs = -log_scale
     for process, moves in zip(processes, dz.T, strict=True):
-        log_density, found = _log_density(process, path.dt, moves, nodes)
+        log_density, found = density(process, path.dt, moves, np.arange(1, count + 1), nodes)
         logs, faults = logs + log_density, faults + found
     return logs.sum(), faults
 
 
 def standard_errors(
-    sde: SDE,
+    sde: AbstractEquation,
     ts: Real,
-    xs: Real,
-    trainable: Callable[[SDE], Any] | None = None,
+    xs: State,
+    trainable: Callable[[Any], Any] | None = None,
     *,
     nodes: int | None = None,
-) -> SDE:
+) -> AbstractEquation:
     """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
 
     The result has the shape of `sde`, in natural units, with `None` for each leaf that was not
@@ -193,7 +255,7 @@ def standard_errors(
         raise TypeError(
             "standard_errors needs concrete values. Call it outside jit, vmap and grad."
         )
-    leaves, structure = select(as_sde(sde), trainable), jax.tree.structure(sde)
+    leaves, structure = select(as_equation(sde), trainable), jax.tree.structure(sde)
     trained = [leaf for leaf in leaves if leaf.trained]
     fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
 

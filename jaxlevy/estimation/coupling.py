@@ -5,6 +5,8 @@ A level with more segments therefore has a smaller step and a smaller cutoff, an
 others in the values of its arrays alone.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -12,15 +14,16 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.faults import Fault
 from .._core.special import gauss_legendre, safe_log, safe_sqrt
+from ..grid import Spacing
 from ..measures.base import AbstractMeasure
 from ..measures.branches import PerBranch
 from ..measures.quadrature import log_moments
 from ..process import LevyProcess
-from ..schemes.base import AbstractNoise, AbstractScheme, Draw, Tile
+from ..schemes.base import AbstractLaw, AbstractScheme, Tile
+from ..schemes.jump_diffusion import JumpDiffusion
 from ..schemes.jumps import LargeJumps
-from ..schemes.pool import add_jumps
-from ..schemes.random import Words, threefry
-from ..schemes.small_jumps import JumpDiffusion, split
+from ..schemes.small_jumps import GaussianSmallJumps, split
+from ..sources.source import Source
 from .gaussian_map import GaussianMap
 
 REFINEMENT = 4
@@ -30,13 +33,16 @@ COARSE_STEPS = SEGMENT_STEPS // REFINEMENT
 SEGMENT_JUMPS = 8
 
 
-class SegmentLaw(AbstractNoise):
-    noise: JumpDiffusion
-    # The logs of the third and fourth absolute cumulants of the jumps that the Gaussian replaces.
-    log_hidden: Float[Array, "2 branches"] | None
+class SegmentLaw(JumpDiffusion):
+    """Law (4) on a segment, with what its cutoff hides."""
 
-    def draw(self, key: Words, tile: Tile) -> Draw:
-        return self.noise.draw(key, tile)
+    # The logs of the third and fourth absolute cumulants of the jumps that the Gaussian replaces.
+    log_hidden: Float[Array, "2 branches"] | None = None
+
+
+def cut_laws(laws: Any) -> list[Any]:
+    """Those laws whose cutoff falls from level to level."""
+    return [law for law in laws if isinstance(law, SegmentLaw)]
 
 
 def _budget(total: PerBranch) -> PerBranch:
@@ -47,7 +53,7 @@ def _budget(total: PerBranch) -> PerBranch:
 def _log_hidden(measure: AbstractMeasure, horizon: Array, cutoff: PerBranch) -> Array:
     arrays, rest = eqx.partition((measure, horizon, cutoff), eqx.is_array)
     measure, horizon, cutoff = eqx.combine(lax.stop_gradient(arrays), rest)
-    branches = measure._branches()
+    branches = measure.branches()
     logs = log_moments(branches, (3, -jnp.inf, cutoff), (4, -jnp.inf, cutoff))
     return jnp.stack(logs) + (safe_log(branches.weight) + safe_log(horizon))[None]
 
@@ -55,19 +61,26 @@ def _log_hidden(measure: AbstractMeasure, horizon: Array, cutoff: PerBranch) -> 
 class Segments(AbstractScheme):
     """Law (4) on one segment, whose duration is the horizon."""
 
-    def _prepare(
-        self, process: LevyProcess, horizon: Float[Array, ""], steps: int
-    ) -> tuple[SegmentLaw, list[Fault]]:
-        mean, variance = process.drift * horizon, process.volatility**2 * horizon
-        jumps = log_hidden = None
-        if process.measure is not None:
-            parts = split(process, horizon, steps, None, _budget)
-            mean, variance = mean - parts.compensator, variance + parts.small_variance
-            jumps, log_hidden = parts.jumps, _log_hidden(process.measure, horizon, parts.cutoff)
-        law = SegmentLaw(
-            JumpDiffusion(mean / steps, safe_sqrt(variance / steps), jumps), log_hidden
-        )
-        return law, []
+    max_jumps: int | None = eqx.field(static=True)
+
+    @property
+    def jump_limit(self) -> int | None:
+        return self.max_jumps
+
+    def prepare(self, process: LevyProcess, spacing: Spacing) -> tuple[AbstractLaw, list[Fault]]:
+        if process.measure is None:
+            return GaussianSmallJumps().prepare(process, spacing)
+        horizon, parts = spacing.horizon, split(process, spacing, None, _budget)
+        mean = (process.drift * horizon - parts.compensator) / spacing.steps
+        variance = (process.volatility**2 * horizon + parts.small_variance) / spacing.steps
+        log_hidden = _log_hidden(process.measure, horizon, parts.cutoff)
+        return SegmentLaw(mean, safe_sqrt(variance), parts.jumps, log_hidden=log_hidden), []
+
+
+def for_levels(scheme: AbstractScheme) -> AbstractScheme:
+    """The default scheme lowers its cutoff level by level. Any other is the same on all."""
+    is_default = isinstance(scheme, GaussianSmallJumps) and scheme.cutoff is None
+    return Segments(scheme.jump_limit) if is_default else scheme
 
 
 def is_lowered(fine_count: PerBranch, coarse_count: PerBranch) -> Bool[Array, " branches"]:
@@ -114,27 +127,26 @@ class HigherCutoff(eqx.Module):
             coarse.deviation, *_middle_jumps(fine.jumps, shared, lowered)
         )
 
-    def __call__(self, fine: Float[Array, "steps paths"], key: Words, tile: Tile) -> Array:
+    def __call__(self, fine: Float[Array, "steps paths"], source: Source, tile: Tile) -> Array:
         coarse = self.coarse
-        assert coarse.jumps is not None
         # Jumps come from the largest down, so a lower count gives the first of the same ones.
-        shared = add_jumps(jnp.zeros_like(fine), coarse.jumps, key, tile, False).increments
-        exact = _coarsen(shared) + coarse.mean
-        steps = jnp.arange(COARSE_STEPS, dtype=jnp.int32)
-        noise = coarse.gaussians(threefry(key, -1, -1), tile.paths, steps)
+        exact = _coarsen(coarse.add_jumps(jnp.zeros_like(fine), source, tile)) + coarse.mean
+        noise = source.stream(0, 1).normals(tile.paths, tile.first_step, COARSE_STEPS, fine.dtype)
         return exact + coarse.deviation * self.to_gaussian(_coarsen(fine) - exact, noise)
 
 
 class Pair(eqx.Module):
     """One process on a level's two grids. With one cutoff, coarse increments are sums of fine."""
 
-    fine: JumpDiffusion
+    fine: AbstractLaw
     higher_cutoff: HigherCutoff | None
 
-    def draw(self, key: Words, tile: Tile) -> tuple[Array, Array, Bool[Array, " paths"]]:
-        """The fine increments, the coarse ones, and where the padding overflowed."""
-        (fine, _, overflowed), higher = self.fine.draw(key, tile), self.higher_cutoff
+    def draw(self, source: Source, tile: Tile) -> tuple[Array, Array]:
+        """The fine increments and the coarse ones."""
+        fine, higher = self.fine.draw(source, tile), self.higher_cutoff
         if higher is None:
-            return fine, _coarsen(fine), overflowed
-        coarse = lax.cond(higher.needed, lambda fine: higher(fine, key, tile), _coarsen, fine)
-        return fine, coarse, overflowed
+            return fine, _coarsen(fine)
+        return fine, lax.cond(higher.needed, lambda v: higher(v, source, tile), _coarsen, fine)
+
+    def count_jumps(self, source: Source, tile: Tile) -> Array:
+        return self.fine.count_jumps(source, tile)

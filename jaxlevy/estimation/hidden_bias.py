@@ -10,30 +10,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..schemes.vector import DriverNoise
-from .coupling import REFINEMENT, SEGMENT_STEPS, is_lowered
+from ..schemes.noise import Noise
+from .coupling import REFINEMENT, SEGMENT_STEPS, cut_laws, is_lowered
 
 # A new level cuts the third moment that a power law hides by half or more. Above this, it stalls.
 _STALLED = 0.55
 
 
-def hidden_bias(fine: DriverNoise, coarse: DriverNoise, segments: int) -> float:
+def hidden_bias(fine: Noise, coarse: Noise, segments: int) -> float:
     """Edgeworth's bound on that bias, over the standard deviation of the quantity estimated."""
-    laws: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), (fine.groups, coarse.groups))
+    laws: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), (fine.laws, coarse.laws))
     squares = 0.0
-    for law, below in zip(*laws, strict=True):
-        if law.noise.jumps is None:
-            continue
+    for law, below in zip(*map(cut_laws, laws), strict=True):
         third, fourth = np.moveaxis(law.log_hidden, -2, 0) + math.log(segments)
         coarse_third = below.log_hidden[..., 0, :] + math.log(segments / REFINEMENT)
-        deviation = law.noise.deviation[..., None] * math.sqrt(segments * SEGMENT_STEPS)
-        stalled = is_lowered(law.noise.jumps.count, below.noise.jumps.count) & (deviation > 0)
+        deviation = law.deviation[..., None] * math.sqrt(segments * SEGMENT_STEPS)
+        stalled = is_lowered(law.jumps.count, below.jumps.count) & (deviation > 0)
         stalled &= third - coarse_third > math.log(_STALLED)
         log_unit = np.log(np.where(stalled, deviation, 1))
         skewness, kurtosis = (
             np.exp(np.where(stalled, log - power * log_unit, -np.inf))
             for power, log in [(3, third), (4, fourth)]
         )
-        skewness *= np.sign(law.noise.jumps.signed_scale)
+        skewness *= np.sign(law.jumps.signed_scale)
         squares += np.sum(skewness.sum(axis=-1) ** 2 / 6 + kurtosis.sum(axis=-1) ** 2 / 24)
     return math.sqrt(squares)

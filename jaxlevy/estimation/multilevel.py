@@ -4,24 +4,28 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
-from .._core.arrays import Real, as_count, as_float, as_scalar, common_dtype
-from .._core.staging import traced_identity
-from ..solver.checks import one_step
-from ..solver.saving import time_grid
-from ..solver.sde import SDE, as_sde
+from .._core.arrays import Real, as_count, as_scalar, cast, common_dtype
+from .._core.faults import enforce, raise_known
+from ..engine.checks import check_start
+from ..engine.layout import devices_of
+from ..engine.motion import stage_motion
+from ..grid import equal_grid
+from ..schemes.base import AbstractScheme
+from ..schemes.noise import as_scheme
+from ..solver.equation import AbstractEquation, as_equation
+from ..solver.euler import AbstractSolver, as_solver
 from ..solver.solution import Solution
-from ..solver.tiling import plan_layout
+from ..solver.state import PerPath, State, as_state
 from ..solver.tracking import AbstractTracker, as_trackers
 from .adaptive import AccuracyError, Refinement
-from .coupling import SEGMENT_STEPS
+from .coupling import SEGMENT_STEPS, for_levels
 from .estimate import Estimate
 from .levels import Plan
-from .paths import Functional, Problem, evaluate, in_precision, solutions, start_row
+from .paths import Problem, Randomness, stage_functional
 from .planned import run_plan
 from .sampler import Sampler, refuse_traced
 
@@ -33,14 +37,16 @@ _CPU_LANES, _ACCELERATOR_LANES = 2**10, 2**15
 
 def expectation(
     fn: Callable[[Solution], Any],
-    sde: SDE,
-    x0: Real,
+    sde: AbstractEquation,
+    x0: State,
     t1: Real,
     *,
     rmse: float | None = None,
     key: PRNGKeyArray,
     track: dict[str, AbstractTracker] | None = None,
     t0: Real = 0.0,
+    scheme: AbstractScheme | None = None,
+    solver: AbstractSolver | None = None,
     plan: Plan | None = None,
     budget: float = 1e10,
     min_steps: int = SEGMENT_STEPS,
@@ -55,12 +61,15 @@ def expectation(
     Args:
         fn: Maps the `Solution` of one path to a real number.
         sde: The equation.
-        x0: The state at `t0`.
+        x0: The state at `t0`, which all paths share.
         t1: The end time.
         rmse: The root mean squared error to reach, bias included.
         key: A JAX random key of any kind.
         track: Statistics of the path that `fn` reads from `Solution.tracked`.
         t0: The start time.
+        scheme: How the increments are drawn. The default lowers its cutoff from level to level.
+            With an explicit cutoff, the expectation is that under the scheme's driver.
+        solver: How a step is taken. The default is `Euler()`.
         plan: The `plan` of an earlier `Estimate`, in place of `rmse`.
         budget: The most path-steps to spend on `rmse`: paths times fine steps, over all levels.
         min_steps: The steps of the coarsest level, rounded up to a multiple of 16. Raise it if
@@ -81,29 +90,32 @@ def expectation(
         raise TypeError("Pass either rmse, the accuracy to reach, or the plan of an earlier call.")
     if not isinstance(plan, Plan | None):
         raise TypeError(f"plan must be the plan of an Estimate, got {type(plan).__name__}.")
-    sde, x0, track = as_sde(sde), as_float(x0, "x0"), as_trackers(track)
-    grid = time_grid(t0, t1, 1, common_dtype(sde, x0))
-    plan_layout(1, 1, 1, 1, mesh, False)  # It checks the mesh.
-    device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
-    lanes = _CPU_LANES if device.platform == "cpu" else _ACCELERATOR_LANES
-    identity = traced_identity(one_step, sde, x0, track, grid)
-    problem = Problem(sde, x0, track, grid, key, plan._lanes if plan else lanes, mesh, identity)
-    fn_identity = traced_identity(_at_start, fn, problem)
+    if isinstance(x0, PerPath):
+        raise TypeError(
+            "expectation chooses its own number of paths, so x0 must be one start, got PerPath. "
+            "Call it for each start, or use jax.vmap with a plan."
+        )
+    sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
+    x0 = as_state(x0, "x0")
+    dtype = common_dtype(sde, x0)
+    grid, x0 = equal_grid(t0, t1, 1, dtype), cast(x0, dtype)
+    lanes = _CPU_LANES if devices_of(mesh)[0].platform == "cpu" else _ACCELERATOR_LANES
+    motion = stage_motion(sde, solver, track, x0, dtype, mesh)
+    problem = Problem(motion, x0, grid, plan._lanes if plan else lanes, mesh)
+    randomness = Randomness(for_levels(as_scheme(scheme)), sde.drivers, key)
+    staged = stage_functional(fn, problem, None if plan is None else mesh)
+    checks = raise_known(check_start((sde, solver, track), x0))
     if plan is not None:
-        return run_plan(fn, fn_identity, problem, plan)
+        estimate, found = run_plan(staged, problem, randomness, plan)
+        return enforce(estimate, *checks, found)
 
-    refuse_traced((fn, problem, rmse, budget))
+    refuse_traced((staged, problem, randomness, rmse, budget))
     rmse, budget = _positive(rmse, "rmse"), _positive(budget, "budget")
     first_steps = math.ceil(as_count(min_steps, "min_steps") / SEGMENT_STEPS) * SEGMENT_STEPS
-    sampler = Sampler(fn, fn_identity, problem, first_steps)
+    sampler = Sampler(staged, problem, randomness, first_steps)
     hidden = None if progress is None else not progress
     with tqdm(desc="expectation", unit=" path-steps", unit_scale=True, disable=hidden) as bar:
-        return Refinement(sampler, rmse, budget, lanes, grid.t0.dtype, bar).run(first_steps)
-
-
-def _at_start(fn: Functional, problem: Problem) -> Any:
-    problem = in_precision(problem)
-    return evaluate(fn, solutions(problem, start_row(problem)))
+        return Refinement(sampler, rmse, budget, lanes, dtype, bar).run(first_steps)
 
 
 def _positive(value: Any, name: str) -> float:

@@ -10,32 +10,32 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.faults import Fault, compiled, report
+from .._core.faults import Fault, report, reporting
 from .._core.special import safe_sqrt
-from .coupling import SEGMENT_STEPS, is_lowered
+from .._core.staging import Staged
+from ..engine.batch import MOST_KEPT_STATES
+from ..solver.state import state_size
+from .coupling import SEGMENT_STEPS, cut_laws, is_lowered
 from .estimate import Estimate
 from .levels import Levels, Plan
 from .paths import (
-    Functional,
     Level,
     Problem,
+    Randomness,
     Row,
-    advance,
     evaluate,
-    in_precision,
+    limit_hint,
     make_level,
     on_devices,
     prepare_law,
     solutions,
-    start_faults,
     start_row,
+    through_segment,
 )
-
-_MOST_KEPT_STATES = 2**24
 
 
 def _run_batch(
-    fn: Functional, problem: Problem, level: Level, first: Array, last: Array, length: int
+    fn: Staged, problem: Problem, level: Level, first: Array, last: Array, length: int
 ) -> tuple[Array, Array]:
     """Rows from `first` on, one after another, for `length` segments in all.
 
@@ -45,21 +45,21 @@ def _run_batch(
     start = start_row(problem)
 
     def summarise(row: Row) -> tuple[Array, Array]:
-        paths = solutions(problem, row)
+        paths = solutions(problem, row, level.noise.jump_limit)
         fine, coarse = values = evaluate(fn, paths)
         samples = jnp.stack([fine - jnp.where(level.coupled, coarse, 0), fine])
         failed = jnp.sum(~(paths.ok & jnp.isfinite(values)).all(axis=0), dtype=jnp.int32)
         return jnp.stack([samples.mean(axis=1), samples.var(axis=1)]), failed
 
     def nothing(_: Row) -> tuple[Array, Array]:
-        return jnp.zeros((2, 2), problem.x0.dtype), jnp.zeros((), jnp.int32)
+        return jnp.zeros((2, 2), problem.grid.dtype), jnp.zeros((), jnp.int32)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def run_segment(row: Row, position: Array) -> tuple[Row, Any]:
         place, segment = jnp.divmod(position, level.segments)
         row = jax.tree.map(lambda new, old: jnp.where(segment == 0, new, old), start, row)
         # Spare places repeat the last row, so they cannot fail on their own.
-        row = advance(problem, level, jnp.minimum(first + place, last), segment, row)
+        row = through_segment(problem, level, jnp.minimum(first + place, last), segment, row)
         return row, lax.cond(segment == level.segments - 1, summarise, nothing, row)
 
     return lax.scan(run_segment, start, jnp.arange(length, dtype=jnp.int32))[1]
@@ -70,20 +70,19 @@ def _outgrown(laws: Any) -> list[Fault]:
         "This plan was made for a measure with few jumps, and the model now has too many for it. "
         "Call expectation with rmse again, and use the new plan."
     )
-    counts = [law.noise.jumps.count for law in laws.groups if law.noise.jumps is not None]
+    counts = [law.jumps.count for law in cut_laws(laws.laws)]
     return [Fault(is_lowered(count[1:], count[:-1]), message) for count in counts]
 
 
-@compiled
+@reporting
 def run_plan(
-    fn: Functional, _fn_identity: Any, problem: Problem, plan: Plan
+    fn: Staged, problem: Problem, randomness: Randomness, plan: Plan
 ) -> tuple[Estimate, list[Fault]]:
-    problem = in_precision(problem)
     segments = np.array(plan.steps, np.int32) // SEGMENT_STEPS
     rows, length = np.array(plan.paths) // problem.lanes, int(segments[-1])
 
     def prepare(segments: Array) -> Any:
-        law, faults = prepare_law(problem.sde.driver, problem.grid.horizon, problem.key, segments)
+        law, faults = prepare_law(randomness, problem.grid.spacing.horizon, segments)
         return law, report(faults)
 
     laws, reports = eqx.filter_vmap(prepare)(segments)
@@ -102,17 +101,19 @@ def run_plan(
     batches += batches[-1:] * (-len(batches) % problem.devices)
     dealt = np.array(batches, np.int32).reshape(problem.devices, -1, 3)
 
-    def run_batches(device: Array, problem: Problem, levels: Any) -> tuple[Array, Array]:
+    def run_batches(
+        device: Array, problem: Problem, fn: Staged, levels: Any
+    ) -> tuple[Array, Array]:
         def run_batch(batch: Array) -> tuple[Array, Array]:
             level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
             return _run_batch(fn, problem, level, batch[1], batch[2], length)
 
         # A gradient keeps every segment's states, or if they are many, recomputes each batch.
-        if len(batches) * length * problem.lanes * problem.x0.size > _MOST_KEPT_STATES:
+        if len(batches) * length * problem.lanes * state_size(problem.x0) > MOST_KEPT_STATES:
             run_batch = jax.checkpoint(run_batch, prevent_cse=False)
         return lax.map(run_batch, jnp.asarray(dealt)[device])
 
-    results = on_devices(run_batches, problem, levels)
+    results = on_devices(run_batches, problem, fn, levels)
     statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
     means, variances, failures = [], [], 0
     starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length
@@ -129,11 +130,10 @@ def run_plan(
     message = (
         "The state or fn was not finite on {:.0f} paths of the plan. Check sigma, the drift and fn "
         "for NaN or fast growth, or make a plan with a higher min_steps."
+        + limit_hint(laws.jump_limit)
     )
     estimate = Estimate(mean.sum(), stderr, None, table, plan)
-    # Every level checks the same model.
-    rows_of_faults = zip(reports.table[0], reports.messages, strict=True)
-    faults = [Fault(row[0] > 0, text, tuple(row[1:])) for row, text in rows_of_faults]
+    faults = reports.faults()
     if plan._one_cutoff:
         faults += _outgrown(laws)
-    return estimate, [*faults, *start_faults(problem), Fault(failures > 0, message, (failures,))]
+    return estimate, [*faults, Fault(failures > 0, message, (failures,))]

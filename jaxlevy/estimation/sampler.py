@@ -1,5 +1,6 @@
 """Drawing further samples of any level, on demand."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,37 +11,41 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.arrays import is_traced
+from .._core import cpu
+from .._core.arrays import is_eager
 from .._core.faults import compiled
-from ..schemes.vector import DriverNoise
+from .._core.staging import Staged
+from ..engine.threads import can_use_threads, for_threads, map_in_threads
+from ..schemes.noise import Noise
 from ..solver.solution import Solution
-from .coupling import REFINEMENT, SEGMENT_JUMPS, SEGMENT_STEPS
+from ..solver.state import state_size
+from .coupling import REFINEMENT, SEGMENT_JUMPS, SEGMENT_STEPS, cut_laws
 from .hidden_bias import hidden_bias
 from .paths import (
-    Functional,
     Level,
     Problem,
-    advance,
+    Randomness,
     evaluate,
-    in_precision,
+    limit_hint,
     make_level,
     on_devices,
     prepare_law,
     solutions,
-    start_faults,
     start_row,
+    through_segment,
 )
 
 # A call on one device returns about this many numbers, and runs about this many segments at most,
 # which keeps the progress bar moving and lets an interrupt through.
 _CALL_NUMBERS, _CALL_SEGMENTS = 2**16, 2**10
+# Each thread makes this many calls before the results are read.
+_WAVE = 4
 
 _prepare_law, _make_level = compiled(prepare_law), eqx.filter_jit(make_level)
-_check_start = compiled(lambda problem: (None, start_faults(problem)))
 
 
 def refuse_traced(tree: Any) -> None:
-    if is_traced(tree):
+    if not is_eager(tree):
         raise TypeError(
             "expectation(rmse=...) chooses its levels from the values that it sees, so it cannot "
             "run under jax.grad, jit or vmap. Call it once outside, then differentiate or compile "
@@ -50,10 +55,9 @@ def refuse_traced(tree: Any) -> None:
 
 def _capacity(problem: Problem) -> int:
     """The most rows that one device runs in a call."""
-    return max(_CALL_NUMBERS // (problem.lanes * max(problem.x0.size, 1)), 1)
+    return max(_CALL_NUMBERS // (problem.lanes * max(state_size(problem.x0), 1)), 1)
 
 
-@eqx.filter_jit
 def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
     """The rows from `first` to `stop`, dealt to the devices in turn. Other places are filler."""
 
@@ -65,7 +69,7 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
             row = lax.fori_loop(
                 np.int32(0),
                 level.segments,
-                lambda segment, row: advance(problem, level, index, segment, row),
+                lambda segment, row: through_segment(problem, level, index, segment, row),
                 start,
             )
             return jax.tree.map(lambda all_, one: all_.at[place].set(one), rows, row)
@@ -73,14 +77,17 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
         count = (stop - first - device + problem.devices - 1) // problem.devices
         rows = jax.tree.map(lambda leaf: lax.broadcast(leaf, (_capacity(problem),)), start)
         rows = lax.fori_loop(np.int32(0), count, fill, rows)
-        return jax.vmap(lambda row: solutions(problem, row))(rows)
+        return jax.vmap(lambda row: solutions(problem, row, level.noise.jump_limit))(rows)
 
-    return on_devices(run, in_precision(problem), level, first, stop)
+    return on_devices(run, problem, level, first, stop)
+
+
+_run_rows_on_devices = eqx.filter_jit(_run_rows)
 
 
 # A program of its own, so that another `fn` does not compile the simulation again.
 @eqx.filter_jit
-def _evaluate(fn: Functional, paths: Solution, _identity: Any) -> tuple[Array, Array]:
+def _evaluate(fn: Staged, paths: Solution) -> tuple[Array, Array]:
     def in_order(values: Array) -> Array:
         return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[2:])
 
@@ -90,26 +97,24 @@ def _evaluate(fn: Functional, paths: Solution, _identity: Any) -> tuple[Array, A
 class Sampler:
     """Row `i` of a level depends only on the key, the level's steps and `i`."""
 
-    def __init__(self, fn: Functional, fn_identity: Any, problem: Problem, first_steps: int):
-        self._fn, self._fn_identity, self._problem = fn, fn_identity, problem
-        self._first_steps = first_steps
-        _check_start(problem)
-        self._laws: dict[int, DriverNoise] = {}
+    def __init__(self, fn: Staged, problem: Problem, randomness: Randomness, first_steps: int):
+        self._fn, self._problem, self._randomness = fn, problem, randomness
+        self._first_steps, self.limit_hint = first_steps, limit_hint(randomness.scheme.jump_limit)
+        self._laws: dict[int, Noise] = {}
 
-    def _law(self, steps: int) -> DriverNoise:
+    def _law(self, steps: int) -> Noise:
         if steps not in self._laws:
             segments = np.asarray(steps // SEGMENT_STEPS, np.int32)
-            driver, grid, key = self._problem.sde.driver, self._problem.grid, self._problem.key
-            self._laws[steps] = _prepare_law(driver, grid.horizon, key, segments)
+            horizon = self._problem.grid.spacing.horizon
+            self._laws[steps] = _prepare_law(self._randomness, horizon, segments)
             refuse_traced(self._laws[steps])
         return self._laws[steps]
 
     @property
     def one_cutoff(self) -> bool:
         """Whether the first level draws every jump, so that no coupling of cutoffs is compiled."""
-        first: Any = self._law(self._first_steps)
-        counts = (law.noise.jumps.count for law in first.groups if law.noise.jumps is not None)
-        return all(np.max(np.asarray(count)) < SEGMENT_JUMPS for count in counts)
+        laws = cut_laws(self._law(self._first_steps).laws)
+        return all(np.max(np.asarray(law.jumps.count)) < SEGMENT_JUMPS for law in laws)
 
     def _level(self, steps: int) -> Level:
         laws = self._law(steps), self._law(max(steps // REFINEMENT, self._first_steps))
@@ -122,14 +127,19 @@ class Sampler:
     def rows(self, steps: int, first: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of `fn`'s values and of `Solution.ok`, by row, fine or coarse, and lane."""
         problem, level = self._problem, self._level(steps)
+        if problem.mesh is None and can_use_threads((problem, level)):
+            workers, run = cpu.cores(), for_threads(_run_rows, problem, level)
+        else:
+            workers, run = 1, functools.partial(_run_rows_on_devices, problem, level)
         each = min(_capacity(problem), max(_CALL_SEGMENTS * SEGMENT_STEPS // steps, 1))
-        waiting = []
-        for start in range(first, stop, each * problem.devices):
-            end = min(start + each * problem.devices, stop)
-            paths = _run_rows(problem, level, *(np.asarray(i, np.int32) for i in (start, end)))
-            waiting.append((end - start, _evaluate(self._fn, paths, self._fn_identity)))
-            refuse_traced(waiting[-1])
-            # The host reads one batch while the devices work on the next.
-            while len(waiting) > (end < stop):
-                count, (values, ok) = waiting.pop(0)
-                yield np.asarray(values)[:count], np.asarray(ok)[:count]
+        each = min(each * problem.devices, -(-(stop - first) // workers))
+
+        def call(start: int) -> tuple[np.ndarray, np.ndarray]:
+            end = min(start + each, stop)
+            values, ok = _evaluate(self._fn, run(np.int32(start), np.int32(end)))
+            return np.asarray(values)[: end - start], np.asarray(ok)[: end - start]
+
+        starts = range(first, stop, max(each, 1))
+        for wave in range(0, len(starts), _WAVE * workers):
+            calls = starts[wave : wave + _WAVE * workers]
+            yield from map_in_threads(call, calls) if workers > 1 else map(call, calls)

@@ -30,12 +30,12 @@ class Curve(Checked):
                 f"{self.maturities.shape} and {self.rates.shape}."
             )
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         if not self.maturities.ndim:
-            return super()._domain_faults()
+            return super().domain_faults()
         before, after = self.maturities[..., :-1], self.maturities[..., 1:]
         message = "Curve.maturities must increase, got {:.7g} and then {:.7g}."
-        return [*super()._domain_faults(), Fault(after <= before, message, (before, after))]
+        return [*super().domain_faults(), Fault(after <= before, message, (before, after))]
 
     def __call__(self, t: Real) -> Float[Array, "..."]:
         inside = jnp.clip(as_float(t, "t"), self.maturities[0], self.maturities[-1])

@@ -71,10 +71,10 @@ def _unit_price(driver: LevyProcess, sigma: Array, terms: Any) -> tuple[Array, A
     edges, nodes, _, _ = _rule(sigma.dtype)
 
     def exponent(s: Array) -> Array:
-        cumulant = driver._cumulant(s * sigma) - s * driver._cumulant(sigma)
+        cumulant = driver.unchecked_cumulant(s * sigma) - s * driver.unchecked_cumulant(sigma)
         return maturity * cumulant + (1 - s) * log_strike
 
-    lines, (low, high) = _LINES.astype(sigma.dtype), driver._strip()
+    lines, (low, high) = _LINES.astype(sigma.dtype), driver.strip()
     # The panels resolve a singularity only from some way off.
     reach = (lines + np.where(lines == 0.5, 0, np.sign(lines) / 4 + lines / 16)) * sigma
     lines = jnp.where((reach >= low) & (reach <= high), lines, 0.5)
@@ -111,7 +111,10 @@ def _fourier_price(
         "with jumps of few sizes needs some volatility; price simulates any driver."
     )
     unresolved = ~(error < (1e-4 if dtype == np.float32 else 1e-8))
-    faults += [strip_fault(model.driver, sigma), entry_fault("strikes", unresolved, text, error)]
+    faults += [
+        strip_fault(model.driver.strip(), sigma),
+        entry_fault("strikes", unresolved, text, error),
+    ]
     return model.discount(maturities) * forward * value, faults
 
 

@@ -1,28 +1,31 @@
 """The local Lévy model of a price."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.arrays import Real, as_count, as_float, as_scalar, cast, common_dtype, is_traced
-from .._core.faults import Fault, compiled, enforce
+from .._core.faults import Fault, Report, enforce, raise_known, reporting
 from .._core.parameters import POSITIVE, Checked, parameter
-from .._core.staging import fingerprint, traced_identity
-from ..measures.base import model_faults
+from ..engine.batch import Batch, over_paths
+from ..engine.checks import check_start
 from ..process import LevyProcess
+from ..schemes.base import AbstractScheme
 from ..solver.coefficients import Constant
-from ..solver.sde import SDE, Coefficient
+from ..solver.sde import SDE
+from ..solver.state import Coefficient
 from .arguments import broadcast_terms, entry_fault, positive_faults
 from .black import implied_spread, unsigned
+from .control import time_values
 from .curve import Curve, as_curve
-from .paths import sample, time_values
+from .paths import Soundness, Walk, at_dates, plan_walk
 from .quotes import distinct_times
 from .schedule import Schedule, plan
-from .smoothing import first_order
+from .smoothing import once_differentiable
 
 
 def known_times(value: Any, name: str) -> np.ndarray:
@@ -107,7 +110,15 @@ class LocalLevy(Checked):
         return SDE(self.sigma, self.driver, _Compensator(self.sigma, self.driver))
 
     def implied_vol(
-        self, strikes: Real, maturities: Real, *, paths: int, key: PRNGKeyArray, throw: bool = True
+        self,
+        strikes: Real,
+        maturities: Real,
+        *,
+        paths: int,
+        key: PRNGKeyArray,
+        throw: bool = True,
+        scheme: AbstractScheme | None = None,
+        mesh: Mesh | None = None,
     ) -> Float[Array, "..."]:
         """Black–Scholes volatilities of European options, all priced on one set of paths.
 
@@ -117,14 +128,34 @@ class LocalLevy(Checked):
             paths: The number of paths.
             key: A JAX random key.
             throw: Whether a strike that no path passes raises. If not, its volatility is NaN.
+            scheme: How the increments are drawn, as for `price`.
+            mesh: Devices to share the paths among.
         """
         times = known_times(maturities, "maturities")
         strikes, *_ = broadcast_terms(strikes=strikes, maturities=times)
         if not strikes.size:
             raise ValueError("strikes and maturities are empty. Give one entry an option.")
         dates, date = distinct_times(np.broadcast_to(times, strikes.shape).ravel())
-        paths = as_count(paths, "paths", 2)
-        return _implied_vol(self, self._schedule(dates), strikes, date, paths, key, bool(throw))
+        walk, batch, checks = self._walk(dates, strikes, paths, key, scheme, mesh)
+        xs, soundness = over_paths(at_dates, batch, None, walk)
+        vols, found = _implied_vol(self._market(), walk, xs, soundness, strikes, date, bool(throw))
+        return enforce(vols, *checks, found)
+
+    def _walk(
+        self, dates: np.ndarray, terms: Any, paths: Any, key: PRNGKeyArray, scheme: Any, mesh: Any
+    ) -> tuple[Walk, Batch, list[Report]]:
+        """The paths to `dates`, and the traced faults of the model and of `terms`."""
+        dtype, paths = common_dtype(self, terms), as_count(paths, "paths", 2)
+        checks = raise_known(check_start((self, terms), ()))
+        schedule = self._schedule(dates)
+        walk, batch, found = plan_walk(
+            self.sigma, self.driver, schedule, dtype, paths, key, scheme, mesh
+        )
+        return walk, batch, checks + raise_known(found)
+
+    def _market(self) -> "LocalLevy":
+        """The spot and the curves alone, so that compiled code is shared between models."""
+        return eqx.tree_at(lambda model: (model.sigma, model.driver), self, (None, None))
 
     def _growth(self, t: Any) -> Array:
         """The log of forward over spot."""
@@ -135,12 +166,6 @@ class LocalLevy(Checked):
             return plan(dates, (), 1)
         return plan(dates, self.grid, self.steps)
 
-    def _fingerprint(self) -> Hashable:
-        zero = np.zeros((), common_dtype(self))
-        return traced_identity(lambda f, *at: f(*at), self.sigma, zero, zero), fingerprint(
-            self.driver
-        )
-
 
 def as_model(model: Any) -> LocalLevy:
     if not isinstance(model, LocalLevy):
@@ -150,22 +175,21 @@ def as_model(model: Any) -> LocalLevy:
     return model
 
 
-@compiled
+@reporting
 def _implied_vol(
-    model: LocalLevy,
-    schedule: Schedule,
+    market: LocalLevy,
+    walk: Walk,
+    xs: Float[Array, "paths dates"],
+    soundness: Soundness,
     strikes: Array,
     date: Array,
-    paths: int,
-    key: PRNGKeyArray,
     throw: bool,
 ) -> tuple[Array, list[Fault]]:
-    faults = model_faults(model) + positive_faults(strikes=strikes)
-    model, schedule, strikes = cast((model, schedule, strikes), common_dtype(model, strikes))
-    xs, failures = sample(model.sigma, model.driver, schedule, lambda xs: xs, paths, key)
-    maturities = jnp.asarray(schedule.dates)[date]
+    faults = positive_faults(strikes=strikes) + walk.faults(soundness)
+    (model, strikes), paths, xs = cast((market, strikes), xs.dtype), len(xs), xs.T
+    maturities = walk.dates.ts[date]
     log_strikes = jnp.log(strikes.ravel() / model.forward(maturities))
-    xs, log_strikes = first_order((xs, log_strikes))
+    xs, log_strikes = once_differentiable((xs, log_strikes))
     values, paying = time_values(xs, date, log_strikes)
     resolved = (paying > 0) & (values > 0) & (values < 1)
     spreads = implied_spread(unsigned(log_strikes), jnp.log(jnp.where(resolved, values, 0.5)))
@@ -175,4 +199,4 @@ def _implied_vol(
         "more paths, or pass throw=False to get NaN there."
     )
     unresolved = entry_fault("strikes", ~resolved, text, strikes.ravel(), maturities)
-    return vols.reshape(strikes.shape), faults + failures + [unresolved] * throw
+    return vols.reshape(strikes.shape), faults + [unresolved] * throw

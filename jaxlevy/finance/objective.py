@@ -1,5 +1,6 @@
 """Errors in implied volatility, and their Jacobian, as functions of free coordinates."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -11,57 +12,61 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._core.arrays import cast, common_dtype
-from .._core.faults import Report, enforce, report
+from .._core.faults import Fault, Report, enforce, reporting
 from ..calibration.constraints import Coordinates
 from ..calibration.selection import select
+from ..engine.batch import over_paths
+from ..engine.threads import map_in_threads
 from ..process import LevyProcess
 from .black import implied_spread, log_time_value
+from .control import time_values
 from .model import LocalLevy
-from .paths import draw_noise, evolve, sample, strip_fault, time_values
+from .paths import Soundness, Walk, at_dates, plan_walk, strip_fault
 from .quotes import Quotes, distinct_times
 from .smiles import Smiles
 
-_BATCH_PATHS, _JACOBIAN_PATHS, _JACOBIAN_BATCHES = 2**15, 2**12, 3
+_BATCH_PATHS, _JACOBIAN_PATHS, _JACOBIAN_BATCHES = 2**15, 3 * 2**10, 4
 # This share of `vol * sqrt(maturity)` is added to quoted and to simulated prices. A quote too far
 # out for the paths to resolve then fades from the fit, where its noise would swamp it.
 _FLOOR = 5e-5
 
 
-@eqx.filter_jit
-def _values(
-    sigma: Smiles, driver: LevyProcess, terms: Any, key: PRNGKeyArray
-) -> tuple[Array, Report]:
-    schedule, date, log_strikes = terms
-    xs, faults = sample(sigma, driver, schedule, lambda xs: xs, _BATCH_PATHS, key)
+@reporting
+def _prices_on(
+    walk: Walk, xs: Array, soundness: Soundness, sigma: Smiles, date: Array, log_strikes: Array
+) -> tuple[Array, list[Fault]]:
     # Other paths may meet values of sigma that these did not.
-    faults.append(strip_fault(driver, sigma.values))
-    return time_values(xs, date, log_strikes)[0], report(faults)
+    faults = [*walk.faults(soundness), strip_fault(walk.strip, sigma.values)]
+    return time_values(xs.T, date, log_strikes)[0], faults
 
 
-@eqx.filter_jit
-def _slopes(sigma: Smiles, driver: LevyProcess, moves: Any, terms: Any, key: PRNGKeyArray) -> Array:
-    """The derivatives of the prices in log sigma, and along each of the driver's `moves`."""
+def _values(
+    sigma: Smiles, driver: LevyProcess, terms: Any, paths: int, key: PRNGKeyArray
+) -> tuple[Array, list[Report]]:
+    """The time values of the quotes on one batch of paths, and its faults."""
     schedule, date, log_strikes = terms
+    walk, batch, check = plan_walk(sigma, driver, schedule, log_strikes.dtype, paths, key)
+    paths_found = over_paths(at_dates, batch, None, walk)
+    values, found = _prices_on(walk, *paths_found, sigma, date, log_strikes)
+    return values, [check, found]
 
-    def prices(values: Array, driver: Any, noise: Array) -> Array:
-        xs, _ = evolve(eqx.tree_at(lambda s: s.values, sigma, values), driver, schedule, noise)
-        return time_values(xs, date, log_strikes)[0]
 
-    def in_driver(driver: Any) -> tuple[Array, Array]:
-        noise = draw_noise(driver, schedule, _JACOBIAN_PATHS, key)
-        return prices(sigma.values, driver, noise), noise
+def _slopes(terms: Any, sigma: Smiles, driver: LevyProcess, moves: Any, key: PRNGKeyArray) -> Array:
+    """The derivatives of the prices in log sigma, and along each of the driver's `moves`."""
 
-    def along(move: Any) -> tuple[Array, Array]:
-        (_, noise), (slope, _) = eqx.filter_jvp(in_driver, (driver,), (move,))
-        return slope, noise
+    def prices(values: Array, driver: LevyProcess) -> Array:
+        moved = eqx.tree_at(lambda sigma: sigma.values, sigma, values)
+        return _values(moved, driver, terms, _JACOBIAN_PATHS, key)[0]
 
-    # Sigma's many directions reuse the noise, so only the driver's few pass through the sampler.
+    def along(move: Any) -> Array:
+        return eqx.filter_jvp(lambda driver: prices(sigma.values, driver), (driver,), (move,))[1]
+
+    # Sigma's many directions share the noise, so only the driver's few pass through the sampler.
+    by_sigma = jax.jacfwd(prices)(sigma.values, driver) * sigma.values[None]
+    by_sigma = by_sigma.reshape(len(by_sigma), -1)
     if moves is None:
-        by_driver, noise = jnp.zeros((len(date), 0)), in_driver(driver)[1]
-    else:
-        by_driver, noise = jax.vmap(along, out_axes=(1, None))(moves)
-    by_sigma = jax.jacfwd(prices)(sigma.values, driver, noise) * sigma.values[None]
-    return jnp.concatenate([by_sigma.reshape(len(date), -1), by_driver], axis=1)
+        return by_sigma
+    return jnp.concatenate([by_sigma, jax.vmap(along, out_axes=1)(moves)], axis=1)
 
 
 @jax.jit
@@ -86,7 +91,8 @@ class Objective:
         dates, date = distinct_times(quotes.maturities)
         growth = (quotes.rates - quotes.dividends) * quotes.maturities
         log_strikes = (np.log(quotes.strikes / quotes.spot) - growth).astype(dtype)
-        self._terms = cast(model._schedule(dates), dtype), date, log_strikes
+        self._terms = model._schedule(dates), date, log_strikes
+        self._slopes = eqx.filter_jit(functools.partial(_slopes, self._terms))
         self._distances, self._scales = np.abs(log_strikes), self._unit * np.sqrt(quotes.maturities)
         spreads = (quotes.implied_vols * np.sqrt(quotes.maturities)).astype(dtype)
         self._weights = self._unit / quotes.implied_vols / np.hypot(1, self._distances / spreads)
@@ -128,10 +134,11 @@ class Objective:
         return np.asarray(spreads) / self._scales, np.asarray(slopes) / self._scales
 
     def _prices(self, point: np.ndarray, key: PRNGKeyArray, throw: bool) -> np.ndarray:
-        values, faults = _values(*self._unpack(point)[:2], self._terms, key)
+        values, checks = _values(*self._unpack(point)[:2], self._terms, _BATCH_PATHS, key)
         if throw:
-            enforce(None, faults)
-        return np.asarray(values, float) + (np.nan if np.asarray(faults.table)[:, 0].any() else 0)
+            enforce(None, *checks)
+        failed = any(np.asarray(check.table)[:, 0].any() for check in checks)
+        return np.asarray(values, float) + (np.nan if failed else 0)
 
     def residuals_near(self, point: np.ndarray, paths: int) -> Callable[[np.ndarray], np.ndarray]:
         """Errors on one fixed batch, whose sampling error at `point` is found from more `paths`."""
@@ -148,8 +155,8 @@ class Objective:
 
     def jacobian(self, point: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """The derivatives of `residuals`, which are those at `point`, from fresh paths."""
-        keys = itertools.islice(self._keys, _JACOBIAN_BATCHES)
-        slopes = np.mean([_slopes(*self._unpack(point), self._terms, key) for key in keys], axis=0)
+        keys, model = list(itertools.islice(self._keys, _JACOBIAN_BATCHES)), self._unpack(point)
+        slopes = np.mean(map_in_threads(lambda key: self._slopes(*model, key), keys), axis=0)
         spreads = ((residuals / self._weights + self._quoted) * self._scales).astype(self._dtype)
         floored = np.exp(jax.jit(log_time_value)(self._distances, spreads))
         return (self._weights * self._vols(floored - _FLOOR * self._scales)[1])[:, None] * slopes

@@ -1,152 +1,199 @@
-"""Paths of the log of price over forward, and their means with a control variate."""
+"""Paths of the log of price over forward: an equation and a tracker, for the engine to run."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._core.faults import Fault
-from ..process import LevyProcess
-from ..schemes.random import key_words
+from .._core.arrays import cast
+from .._core.faults import Fault, Report, report, reporting
+from .._core.staging import Staged, stage
+from ..engine.batch import Batch, Chunk
+from ..engine.checks import path_faults
+from ..engine.layout import plan_layout
+from ..engine.motion import Motion, stage_motion
+from ..engine.saving import SavedTimes, saved_on_grid
+from ..engine.scan import solve
+from ..grid import TimeGrid, equal_spacing, grid_through
+from ..process import AbstractDriver, LevyProcess
+from ..schemes.base import AbstractScheme, Tile
+from ..schemes.noise import AbstractNoise, Increments, Noise, as_scheme, build_noise
 from ..solver.coefficients import Constant
-from ..solver.sde import Coefficient, evaluate_coefficient
-from ..solver.simulate import increments
+from ..solver.equation import AbstractEquation
+from ..solver.euler import as_solver
+from ..solver.state import Coefficient, like_state
+from ..solver.tracking import AbstractTracker
+from ..sources.threefry import as_key
 from .schedule import Schedule
 
-T = TypeVar("T")
 
-# The most increments that are held at once, on a CPU and on an accelerator.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**19, 2**26
+class _State(NamedTuple):
+    x: Float[Array, ""]
+    # The sigma of the last step, and the driver's cumulant there.
+    sigma: Float[Array, ""]
+    cumulant: Float[Array, ""]
+    # A constant that is added to sigma, so that vega is a derivative in the start.
+    shift: Float[Array, ""]
 
 
-def as_key(key: Any) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jnp.stack(key_words(key)), impl="threefry2x32")
+class _LogPrice(AbstractEquation):
+    """`dX = sigma dZ - cumulant(sigma) dt`. A step that starts at one of `holds` keeps sigma."""
+
+    sigma: Coefficient
+    driver: LevyProcess
+    holds: Float[Array, " times"]
+
+    @property
+    def drivers(self) -> tuple[AbstractDriver, ...]:
+        return (self.driver,)
+
+    def _read(self, t: Array, x: Array, shift: Array) -> tuple[Array, Array]:
+        sigma = like_state("sigma(t, x)", self.sigma(t, x), x, lambda shape: [shape]) + shift
+        return sigma, self.driver.unchecked_cumulant(sigma)
+
+    def start(self, shift: Float[Array, ""]) -> _State:
+        zero = jnp.zeros_like(shift)
+        sigma, cumulant = cast(self, shift.dtype)._read(zero, zero, shift)
+        return _State(zero, sigma, cumulant, shift)
+
+    def change(self, t: Array, x: _State, dt: Array, noise: Any) -> _State:
+        held = x.sigma, x.cumulant
+        # A cumulant can be a quadrature, which a constant sigma needs only once.
+        sigma, cumulant = held if isinstance(self.sigma, Constant) else self._read(t, x.x, x.shift)
+        if len(self.holds):
+            keep = jnp.any(self.holds == t)
+            sigma, cumulant = jnp.where(keep, x.sigma, sigma), jnp.where(keep, x.cumulant, cumulant)
+        move = sigma * noise[0] - cumulant * dt
+        return _State(move, sigma - x.sigma, cumulant - x.cumulant, jnp.zeros_like(dt))
 
 
-def strip_fault(driver: LevyProcess, sigma: Array) -> Fault:
-    low, high = driver._strip()
+class _SigmaRange(AbstractTracker):
+    """The least and the greatest sigma, up to where a path stops being finite."""
+
+    def init(self, t: Array, x: _State) -> tuple[Array, Array]:
+        return lax.stop_gradient((x.sigma, x.sigma))
+
+    def update(self, state: tuple[Array, Array], t: Array, x: _State) -> tuple[Array, Array]:
+        sigma = lax.stop_gradient(x.sigma)
+        return jnp.fmin(state[0], sigma), jnp.fmax(state[1], sigma)
+
+
+class _Runs(AbstractNoise):
+    """The noise of a whole schedule in one tile.
+
+    Each run of equal steps has its own law. So a short maturity gets the cutoff that it needs, and
+    the long ones do not pay for it.
+    """
+
+    # Stacked, with one entry for each run.
+    noise: Noise
+    slots: Int[Array, " steps"]
+    run_steps: int = eqx.field(static=True)
+
+    @property
+    def jump_limit(self) -> int | None:
+        return self.noise.jump_limit
+
+    def _one_run(self, tile: Tile) -> Tile:
+        return Tile(tile.paths, tile.blocks, self.run_steps, self.run_steps, tile.kernel_numbers)
+
+    def draw(self, tile: Tile) -> Increments:
+        [runs] = lax.map(lambda noise: noise.draw(self._one_run(tile)), self.noise)
+        return (runs.reshape(-1, len(tile.paths))[self.slots],)
+
+    def count_jumps(self, tile: Tile) -> Int[Array, " paths"]:
+        counts = lax.map(lambda noise: noise.count_jumps(self._one_run(tile)), self.noise)
+        return counts.sum(axis=0, dtype=jnp.int32)
+
+
+@reporting
+def _prepare_runs(
+    scheme: AbstractScheme, driver: LevyProcess, horizons: Array, steps: int, key: PRNGKeyArray
+) -> tuple[tuple[Noise, Array], list[Fault]]:
+    def prepare(horizon: Array, key: PRNGKeyArray) -> tuple[Noise, Report]:
+        noise, faults = build_noise(scheme, (driver,), equal_spacing(horizon, steps), key)
+        return noise, report(faults)
+
+    noise, reports = jax.vmap(prepare)(horizons, jax.random.split(as_key(key), len(horizons)))
+    strip = jnp.array(cast(driver, horizons.dtype).strip(), horizons.dtype)
+    return (noise, lax.stop_gradient(strip)), reports.faults()
+
+
+class Soundness(NamedTuple):
+    """What can go wrong on a path, with an entry for each."""
+
+    least_sigma: Float[Array, " paths"]
+    greatest_sigma: Float[Array, " paths"]
+    not_finite: Bool[Array, " paths"]
+    too_many_jumps: Bool[Array, " paths"]
+
+
+class Walk(eqx.Module):
+    """All that a chunk of paths needs. It holds none of the user's functions."""
+
+    start: Staged
+    motion: Motion
+    noise: _Runs
+    grid: TimeGrid
+    dates: SavedTimes
+    # The least and the greatest sigma at which the price has a mean.
+    strip: Float[Array, "2"]
+
+    def run(self, chunk: Chunk, shift: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
+        """The paths at the dates, under `sigma + shift`."""
+        start = self.start(jnp.asarray(shift, self.grid.dtype))
+        ends = solve(chunk, self.motion, self.noise, self.grid, start, self.dates)
+        least, greatest = ends.tracked["sigma"]
+        return ends.xs.x, Soundness(least, greatest, ends.not_finite, ends.too_many_jumps)
+
+    def faults(self, paths: Soundness) -> list[Fault]:
+        """Those of a whole batch."""
+        extremes = jnp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
+        message = "The price stopped being finite. Check sigma for NaN or fast growth."
+        too_many, _ = path_faults(paths.not_finite, paths.too_many_jumps, self.noise.jump_limit, "")
+        return [strip_fault(self.strip, extremes), Fault(paths.not_finite, message), too_many]
+
+
+def at_dates(chunk: Chunk, walk: Walk) -> tuple[Float[Array, "paths dates"], Soundness]:
+    """`Walk.run`, as a function for `over_paths`."""
+    return walk.run(chunk)
+
+
+def plan_walk(
+    sigma: Coefficient,
+    driver: LevyProcess,
+    schedule: Schedule,
+    dtype: np.dtype,
+    paths: int,
+    key: PRNGKeyArray,
+    scheme: AbstractScheme | None = None,
+    mesh: Mesh | None = None,
+) -> tuple[Walk, Batch, Report]:
+    """The walk to a schedule's dates, the batch to run it on, and the faults of the driver."""
+    grid, zero = grid_through(schedule.times, dtype), np.zeros((), dtype)
+    layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
+    equation = _LogPrice(sigma, driver, schedule.holds.astype(dtype))  # pyright: ignore[reportArgumentType]
+    start = stage(_LogPrice.start, equation, zero, mesh=mesh)
+    track: Any = {"sigma": _SigmaRange()}
+    motion = stage_motion(equation, as_solver(None), track, start.result_types, dtype, mesh)
+    horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
+    (noise, strip), check = _prepare_runs(as_scheme(scheme), driver, horizons, run_steps, key)
+    runs = _Runs(noise, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
+    dates = saved_on_grid(schedule.dates.astype(dtype), schedule.date_steps, layout)
+    return Walk(start, motion, runs, grid, dates, strip), Batch(paths, layout, mesh), check
+
+
+def strip_fault(strip: Any, sigma: Array) -> Fault:
+    """`strip` is the driver's."""
+    low, high = strip
     message = (
         "sigma reached {:.7g}, where the exponential moment E exp(sigma Z) does not exist, so the "
         "price has no mean. Keep sigma between {:.7g} and {:.7g}, or make the measure's tails "
         "decay faster."
     )
     return Fault((sigma < low) | (sigma > high), message, (sigma, low, high))
-
-
-def draw_noise(
-    driver: LevyProcess, schedule: Schedule, paths: int, key: PRNGKeyArray
-) -> Float[Array, "steps paths"]:
-    def run(inputs: tuple[Any, PRNGKeyArray]) -> Array:
-        horizon, key = inputs
-        return increments(driver, horizon, steps=schedule.run_steps, paths=paths, key=key).T
-
-    keys = jax.random.split(key, len(schedule.run_horizons))
-    return lax.map(run, (schedule.run_horizons, keys)).reshape(-1, paths)[schedule.slots]
-
-
-def evolve(
-    sigma: Coefficient,
-    driver: LevyProcess,
-    schedule: Schedule,
-    noise: Float[Array, "steps paths"],
-    shift: Any = 0.0,
-) -> tuple[Float[Array, "dates paths"], Float[Array, "2"]]:
-    """The paths at the dates under `sigma + shift`, and the least and greatest sigma they met."""
-
-    def read(t: Array, x: Array) -> Array:
-        if isinstance(sigma, Constant):
-            # One cumulant then serves all paths.
-            return evaluate_coefficient("sigma", sigma, t, x[0], [()]) + shift
-        return jax.vmap(lambda x: evaluate_coefficient("sigma", sigma, t, x, [()]))(x) + shift
-
-    def step(state: Any, inputs: Any) -> tuple[Any, None]:
-        (x, held, saved, least, greatest), (t, dt, reads, date, dz) = state, inputs
-        s = read(t, x) if reads is None else jnp.where(reads, read(t, x), held)
-        x += s * dz - driver._cumulant(s) * dt
-        saved = lax.dynamic_update_index_in_dim(saved, x, date, 0)
-        seen = lax.stop_gradient(s)
-        extremes = jnp.where(seen < least, seen, least), jnp.where(seen > greatest, seen, greatest)
-        return (x, None if reads is None else s, saved, *extremes), None
-
-    x = jnp.zeros_like(noise[0])
-    first = lax.stop_gradient(read(jnp.zeros((), x.dtype), x))
-    saved = jnp.zeros((len(schedule.dates), len(x)), x.dtype)
-    start = (x, None if schedule.reads is None else first, saved, first, first)
-    inputs: Any = (schedule.starts, schedule.lengths, schedule.reads, schedule.next_date, noise)
-    (_, _, saved, least, greatest), _ = lax.scan(step, start, inputs)
-    return saved, jnp.stack([least.min(), greatest.max()])
-
-
-def path_faults(driver: LevyProcess, extremes: Array, finite: Array) -> list[Fault]:
-    message = "The price stopped being finite. Check sigma for NaN or fast growth."
-    return [strip_fault(driver, extremes), Fault(~finite, message)]
-
-
-def sample(
-    sigma: Coefficient,
-    driver: LevyProcess,
-    schedule: Schedule,
-    keep: Callable[[Float[Array, "dates paths"]], T],
-    paths: int,
-    key: PRNGKeyArray,
-    shift: Any = 0.0,
-) -> tuple[T, list[Fault]]:
-    """What `keep` makes of each path, with the paths on the last axis. It works in chunks."""
-    most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    per_path = len(schedule.run_horizons) * schedule.run_steps
-    chunks = -(-paths // max(most // per_path, 1024))
-    size = -(-paths // chunks)
-
-    def run(key: PRNGKeyArray) -> Any:
-        noise = draw_noise(driver, schedule, size, key)
-        xs, extremes = evolve(sigma, driver, schedule, noise, shift)
-        return keep(xs), extremes, jnp.isfinite(xs[-1]).all()
-
-    def join(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :paths]
-
-    keys = jax.random.split(as_key(key), chunks)
-    kept, extremes, finite = lax.map(jax.checkpoint(run, prevent_cse=False), keys)
-    return jax.tree.map(join, kept), path_faults(driver, extremes, finite.all())
-
-
-def misses_mean(control: Float[Array, " paths"]) -> Bool[Array, ""]:
-    """Whether samples of a martingale's gain are far from 0: its mean lies in paths not drawn."""
-    rounding = 100 * jnp.finfo(control.dtype).eps
-    return ~(jnp.abs(control.mean()) <= 6 * control.std() / len(control) ** 0.5 + rounding)
-
-
-def controlled(samples: Float[Array, "... paths"], control: Float[Array, " paths"]) -> Array:
-    """`samples` less their regression on `control`, whose mean is 0, if the sample shows that."""
-    values, centred = lax.stop_gradient((samples, control - control.mean()))
-    variance = jnp.mean(centred**2)
-    slope = jnp.mean(values * centred, axis=-1, keepdims=True) / variance
-    return samples - jnp.where(misses_mean(control) | (variance == 0), 0, slope) * control
-
-
-def time_values(
-    xs: Float[Array, "dates paths"], date: Array, log_strikes: Float[Array, " quotes"]
-) -> tuple[Float[Array, " quotes"], Float[Array, " quotes"]]:
-    """Out-of-the-money prices over `min(forward, strike)`, and how many paths pay."""
-    gains = jnp.expm1(xs)
-    control = lax.stop_gradient(gains)
-    centred = control - control.mean(axis=1, keepdims=True)
-    variance, missed = jnp.mean(centred**2, axis=1), jax.vmap(misses_mean)(control)
-    mean_gain = gains.mean(axis=1)
-
-    def value(quote: tuple[Array, Array]) -> tuple[Array, Array]:
-        date, log_strike = quote
-        call = log_strike >= 0
-        gap = jnp.where(call, 1, -1) * (gains[date] - jnp.expm1(log_strike))
-        payoff = jnp.where(gap > 0, gap, 0)
-        slope = jnp.mean(lax.stop_gradient(payoff) * centred[date]) / variance[date]
-        # A slope of 1 prices a call by parity from the put, which is bounded.
-        slope = jnp.where(missed[date], call, slope)
-        price = payoff.mean() - slope * mean_gain[date]
-        paying = jnp.sum(gap > 0, dtype=gap.dtype) + missed[date]
-        return price * jnp.exp(-jnp.where(call, 0, log_strike)), paying
-
-    return lax.map(jax.checkpoint(value, prevent_cse=False), (date, log_strikes))

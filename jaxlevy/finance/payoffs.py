@@ -133,7 +133,7 @@ class Lookback(AbstractOption):
     strike: Real | None = eqx.field(converter=lambda k: k if k is None else as_float(k, "strike"))
     dates: int = _dates_field()
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         if self.strike is None:
             return []
         message = f"Lookback.strike must be {POSITIVE.text}, got {{:.7g}}."

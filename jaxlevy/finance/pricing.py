@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import as_count, cast, common_dtype
-from .._core.faults import Fault, compiled, report
+from .._core.arrays import cast
+from .._core.faults import Fault, enforce, reporting
+from ..engine.batch import Chunk, over_paths
 from ..estimation.estimate import Estimate, from_samples
-from ..measures.base import model_faults
+from ..schemes.base import AbstractScheme
+from .control import controlled, misses_mean
 from .model import LocalLevy, as_model
-from .paths import controlled, misses_mean, sample
+from .paths import Soundness, Walk
 from .payoffs import AbstractOption, Marks
-from .schedule import Schedule
-from .smoothing import first_order
+from .smoothing import already_differentiated, once_differentiable
 
 
 class Greeks(NamedTuple):
@@ -35,7 +37,15 @@ class Greeks(NamedTuple):
     rho: Estimate
 
 
-def price(model: LocalLevy, option: AbstractOption, *, paths: int, key: PRNGKeyArray) -> Estimate:
+def price(
+    model: LocalLevy,
+    option: AbstractOption,
+    *,
+    paths: int,
+    key: PRNGKeyArray,
+    scheme: AbstractScheme | None = None,
+    mesh: Mesh | None = None,
+) -> Estimate:
     """Today's value of an option, with its standard error.
 
     `jax.grad` of the value is right in the model's and the option's parameters, also for a
@@ -46,87 +56,114 @@ def price(model: LocalLevy, option: AbstractOption, *, paths: int, key: PRNGKeyA
         option: A `European`, `Digital`, `Asian`, `Lookback` or `Barrier`.
         paths: The number of paths.
         key: A JAX random key.
+        scheme: How the increments are drawn. The drift is always that of the true driver, so a
+            coarse cutoff biases the price's mean too.
+        mesh: Devices to share the paths among. They do not change the result.
     """
-    return _price(*_prepare(model, option, paths), key)
+    return _simulate(_marks, _price, model, option, paths, key, scheme, mesh)
 
 
-def greeks(model: LocalLevy, option: AbstractOption, *, paths: int, key: PRNGKeyArray) -> Greeks:
-    """The price, delta, gamma, vega and rho by autodiff on one set of paths, as for `price`."""
-    return _greeks(*_prepare(model, option, paths), key)
-
-
-def _prepare(model: Any, option: Any, paths: Any) -> tuple[Any, Any, Schedule, int]:
-    if not isinstance(option, AbstractOption):
-        raise TypeError(f"option must be an option such as European(100, 1.0), got {option!r}.")
-    schedule = as_model(model)._schedule(option._dates())
-    return model, option, schedule, as_count(paths, "paths", 2)
-
-
-def _payoffs(
+def greeks(
     model: LocalLevy,
     option: AbstractOption,
-    schedule: Schedule,
+    *,
     paths: int,
     key: PRNGKeyArray,
-    shifts: tuple[Any, Any],
-) -> tuple[Array, tuple[Marks, Array, list[Fault]]]:
-    """Each path's discounted payoff, with sigma and the rates shifted."""
-    growth = model._growth(schedule.dates) + shifts[1] * schedule.dates
+    scheme: AbstractScheme | None = None,
+    mesh: Mesh | None = None,
+) -> Greeks:
+    """The price, delta, gamma, vega and rho by autodiff on one set of paths, as for `price`."""
+    return _simulate(_marks_and_slopes, _greeks, model, option, paths, key, scheme, mesh)
 
-    def keep(xs: Array) -> tuple[Marks, Array]:
-        path = xs + growth[:, None]
-        return Marks(path[0], path[-1], option._summarise(path)), option._control(jnp.expm1(xs))
 
-    sigma, driver = model.sigma, model.driver
-    (marks, control), faults = sample(sigma, driver, schedule, keep, paths, key, shifts[0])
-    marks, control = first_order((marks, control))
+def _simulate(keep: Any, finish: Any, model: Any, option: Any, *settings: Any) -> Any:
+    """`finish` of what `keep` makes of each chunk of paths."""
+    if not isinstance(option, AbstractOption):
+        raise TypeError(f"option must be an option such as European(100, 1.0), got {option!r}.")
+    walk, batch, checks = as_model(model)._walk(option._dates(), option, *settings)
+    market, option = cast((model._market(), option), walk.grid.dtype)
+    kept = over_paths(keep, batch, None, walk, market, option)
+    result, found = finish(walk, market, option, kept)
+    return enforce(result, *checks, found)
+
+
+class _Kept(NamedTuple):
+    """What a payoff needs of each path."""
+
+    marks: Marks
+    control: Float[Array, " paths"]
+    soundness: Soundness
+
+
+def _marks(
+    chunk: Chunk, walk: Walk, market: LocalLevy, option: AbstractOption, shifts: Any = (0.0, 0.0)
+) -> _Kept:
+    """`shifts` are added to sigma and to the rates."""
+    xs, soundness = walk.run(chunk, shifts[0])
+    dates, xs = walk.dates.ts, xs.T
+    path = xs + (market._growth(dates) + shifts[1] * dates)[:, None]
+    marks = Marks(path[0], path[-1], option._summarise(path))
+    return _Kept(marks, option._control(jnp.expm1(xs)), soundness)
+
+
+def _marks_and_slopes(
+    chunk: Chunk, walk: Walk, market: LocalLevy, option: AbstractOption
+) -> tuple[_Kept, Marks]:
+    """Also the marks' derivatives in sigma and in the rates, on a last axis."""
+
+    def shifted(shifts: Array) -> tuple[Marks, _Kept]:
+        kept = _marks(chunk, walk, market, option, shifts)
+        return kept.marks, kept
+
+    slopes, kept = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(2, walk.grid.dtype))
+    return kept, slopes
+
+
+def _faults(walk: Walk, market: LocalLevy, option: AbstractOption, kept: _Kept) -> list[Fault]:
+    faults = option._faults(market.spot) + walk.faults(kept.soundness)
     if not option._is_bounded():
         message = (
             "The simulated price has {:.3g} times its true mean: the rest lies in paths too rare "
-            "to draw, and this payoff depends on them. Price a put and use parity, or use "
-            "fourier_price or more paths."
+            "to draw, or is lost to a coarse cutoff, and this payoff depends on it. Price a put "
+            "and use parity, or use fourier_price or more paths."
         )
-        faults.append(Fault(misses_mean(control), message, (1 + control.mean(),)))
-    maturity = schedule.dates[-1]
-    discount = model.discount(maturity) * jnp.exp(-shifts[1] * maturity)
-    return discount * option._pay(model.spot, marks), (marks, control, faults)
+        faults.append(Fault(misses_mean(kept.control), message, (1 + kept.control.mean(),)))
+    return faults
 
 
 def _estimate(samples: Array, control: Array) -> Estimate:
     return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0))
 
 
-@compiled
+@reporting
 def _price(
-    model: LocalLevy, option: AbstractOption, schedule: Schedule, paths: int, key: PRNGKeyArray
+    walk: Walk, market: LocalLevy, option: AbstractOption, kept: _Kept
 ) -> tuple[Estimate, list[Fault]]:
-    faults = model_faults((model, option)) + option._faults(model.spot)
-    model, option, schedule = cast((model, option, schedule), common_dtype(model, option))
-    payoffs, (_, control, failures) = _payoffs(model, option, schedule, paths, key, (0.0, 0.0))
-    return _estimate(payoffs, control), faults + failures
+    marks, control = once_differentiable((kept.marks, kept.control))
+    payoffs = market.discount(walk.grid.t1) * option._pay(market.spot, marks)
+    return _estimate(payoffs, control), _faults(walk, market, option, kept)
 
 
-@compiled
+@reporting
 def _greeks(
-    model: LocalLevy, option: AbstractOption, schedule: Schedule, paths: int, key: PRNGKeyArray
+    walk: Walk, market: LocalLevy, option: AbstractOption, found: tuple[_Kept, Marks]
 ) -> tuple[Greeks, list[Fault]]:
-    faults = model_faults((model, option)) + option._faults(model.spot)
-    model, option, schedule = cast((model, option, schedule), common_dtype(model, option))
-    zero, one = jnp.zeros_like(model.spot), jnp.ones_like(model.spot)
+    kept, spot, discount = found[0], market.spot, market.discount(walk.grid.t1)
+    marks, control = once_differentiable((kept.marks, kept.control))
+    slopes = already_differentiated(found[1])
 
-    def shifted(shifts: Any) -> Any:
-        payoffs, (marks, control, failures) = _payoffs(model, option, schedule, paths, key, shifts)
-        return payoffs, (payoffs, marks, control, report(failures))
+    def pay(spot: Array, marks: Marks) -> Array:
+        return discount * option._pay(spot, marks)
 
-    jacobian = jax.jacfwd(shifted, has_aux=True)
-    (vega, rho), (payoffs, marks, control, found) = jacobian((zero, zero))
-    rows = zip(found.table, found.messages, strict=True)
-    failures = [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
-    discount = model.discount(schedule.dates[-1])
+    def along(slopes: Marks) -> Array:
+        return jax.jvp(lambda marks: pay(spot, marks), (marks,), (slopes,))[1]
 
-    def slope(spot: Array) -> Array:
-        return jax.jvp(lambda spot: discount * option._pay(spot, marks), (spot,), (one,))[1]
+    def in_spot(spot: Array) -> Array:
+        return jax.jvp(lambda spot: pay(spot, marks), (spot,), (jnp.ones_like(spot),))[1]
 
-    delta, gamma = jax.jvp(slope, (model.spot,), (one,))
-    columns = (payoffs, delta, gamma, vega, rho)
-    return Greeks(*(_estimate(column, control) for column in columns)), faults + failures
+    payoffs, (vega, rho) = pay(spot, marks), jax.vmap(along, -1)(slopes)
+    delta, gamma = jax.jvp(in_spot, (spot,), (jnp.ones_like(spot),))
+    # The rates also move the discount.
+    columns = (payoffs, delta, gamma, vega, rho - walk.grid.t1 * payoffs)
+    faults = _faults(walk, market, option, kept)
+    return Greeks(*(_estimate(column, control) for column in columns)), faults

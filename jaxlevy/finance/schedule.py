@@ -2,11 +2,10 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .quotes import SAME_TIME, distinct_times
 
@@ -14,19 +13,19 @@ from .quotes import SAME_TIME, distinct_times
 _RUN_COST = 16
 
 
-class Schedule(eqx.Module):
+class Schedule(NamedTuple):
     """Steps from 0 to the last date. Their noise comes from runs of `run_steps` equal steps."""
 
     dates: Float[np.ndarray, " dates"]
-    starts: Float[np.ndarray, " steps"]
-    lengths: Float[np.ndarray, " steps"]
-    # Whether sigma is read at the start of the step, or held. None if it is always read.
-    reads: Bool[np.ndarray, " steps"] | None
-    next_date: Int[np.ndarray, " steps"]
+    times: Float[np.ndarray, " steps+1"]
+    # Each date's place in `times`.
+    date_steps: Int[np.ndarray, " dates"]
+    # The starts of the steps that keep the last sigma, and do not read it anew.
+    holds: Float[np.ndarray, " holds"]
     run_horizons: Float[np.ndarray, " runs"]
     # Each step's place among the steps of all runs, some of which go unused.
     slots: Int[np.ndarray, " steps"]
-    run_steps: int = eqx.field(static=True)
+    run_steps: int
 
 
 def refine(dates: Any, steps: int, start: float = 0.0) -> np.ndarray:
@@ -56,11 +55,6 @@ def plan(dates: np.ndarray, grid: tuple[float, ...], steps: int) -> Schedule:
     read_at = np.concatenate([grid, later])
     ends, places = distinct_times(np.concatenate([dates, read_at]))
     date_places, read_places = np.split(places, [len(dates)])
-    ends = ends[: date_places[-1] + 1]
-    index, lengths = np.arange(len(ends)), np.diff(ends, prepend=0)
-    reads = np.isin(index - 1, [-1, *read_places])
-    next_date = np.searchsorted(date_places, index).astype(np.int32)
-    starts = np.append(0, ends[:-1])
-    return Schedule(
-        dates, starts, lengths, None if reads.all() else reads, next_date, *_runs(lengths)
-    )
+    times = np.append(0, ends[: date_places[-1] + 1])
+    reads = np.isin(np.arange(len(times) - 1) - 1, [-1, *read_places])
+    return Schedule(dates, times, date_places + 1, times[:-1][~reads], *_runs(np.diff(times)))

@@ -32,11 +32,11 @@ class Smiles(Checked):
                 f"shapes {shapes}."
             )
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         times = self.maturities if self.maturities.ndim else np.zeros(1)
         before, after = times[..., :-1], times[..., 1:]
         message = "Smiles.maturities must increase, got {:.7g} and then {:.7g}."
-        return [*super()._domain_faults(), Fault(after <= before, message, (before, after))]
+        return [*super().domain_faults(), Fault(after <= before, message, (before, after))]
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         x, cells = jnp.asarray(x, self.values.dtype), self.values.shape[1] - 1

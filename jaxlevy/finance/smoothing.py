@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.derivatives import refuse_derivative
+from .._core.derivatives import first_order, refuse_derivative
 
 _SECOND_ORDER = (
     "This second derivative is not pathwise: it would miss the kinks along a path. Take "
@@ -22,15 +22,14 @@ _SECOND_ORDER = (
 )
 
 
-@jax.custom_jvp
-def first_order(value: Any) -> Any:
-    """The identity, which refuses to be differentiated twice."""
-    return value
+def once_differentiable(value: Any) -> Any:
+    """The identity on what paths gave, which refuses to be differentiated twice."""
+    return first_order(value, _SECOND_ORDER)
 
 
-@first_order.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    return refuse_derivative(primals[0], _SECOND_ORDER), tangents[0]
+def already_differentiated(slopes: Any) -> Any:
+    """The identity on pathwise derivatives, which refuses another."""
+    return refuse_derivative(slopes, _SECOND_ORDER)
 
 
 def kernel_width(samples: Float[Array, " paths"]) -> Float[Array, ""]:

@@ -12,13 +12,13 @@ from tqdm import tqdm
 
 from .._core.arrays import Real, as_count, is_traced
 from ..calibration.fit import Fit
+from ..calibration.least_squares import descend
 from ..measures.tempered import Kou
 from ..process import LevyProcess
+from ..sources.threefry import as_key
 from .curve import Curve
-from .least_squares import descend
 from .model import LocalLevy
 from .objective import Objective
-from .paths import as_key
 from .quotes import Quotes, as_quotes, distinct_times
 from .schedule import refine
 from .smiles import Smiles

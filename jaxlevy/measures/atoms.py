@@ -33,11 +33,15 @@ class Atoms(AbstractMeasure):
             )
         self.sizes, self.rates = (sizes, rates) if sizes.ndim else ([sizes], [rates])
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         message = "Atoms.sizes must not contain 0, which is no jump. Remove that atom."
-        return [*super()._domain_faults(), Fault(self.sizes == 0, message)]
+        return [*super().domain_faults(), Fault(self.sizes == 0, message)]
 
-    def _branches(self) -> Branches:
+    @property
+    def finitely_many(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         def each(value: Any) -> Array:
             return jnp.tile(jnp.asarray(value, self.sizes.dtype), (len(self.sizes), 1))
 
@@ -52,6 +56,6 @@ class Atoms(AbstractMeasure):
             family=tuple(range(len(self.sizes))),
         )
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         terms = self.rates[None] * exp_remainder(s.reshape(-1, 1) * self.sizes[None])
         return terms.sum(axis=1).reshape(s.shape)

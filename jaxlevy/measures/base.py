@@ -29,25 +29,41 @@ class AbstractMeasure(Checked):
 
     Measures add with `+`. The methods take scalars or arrays, work under `jit` and `vmap`, and are
     differentiable.
+
+    The easy way to a new family is `AbstractDensity`. A direct subclass implements `branches`,
+    and also `strip` unless its jumps have every exponential moment.
     """
 
+    @property
+    def finitely_many(self) -> bool:
+        """True if the family has finitely many jumps, whatever its parameters."""
+        return False
+
+    @property
+    def continues_past_strip(self) -> bool:
+        """True if `unchecked_cumulant` is analytic, and tame, off the real axis past `strip()`.
+
+        Fourier inversion can then bend its contours, and needs far fewer nodes.
+        """
+        return False
+
     @abc.abstractmethod
-    def _branches(self) -> Branches:
+    def branches(self) -> Branches:
         """The measure, in the form that the quadrature and the sampler read."""
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        """The integral of `exp(s z) - 1 - s z`, for real or complex `s` inside `_strip()`.
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """The integral of `exp(s z) - 1 - s z`, for real or complex `s` inside `strip()`.
 
         Where no mean exists, `s z` is subtracted up to size 1 only.
         """
-        value = jump_cumulant(self._branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
+        value = jump_cumulant(self.branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
         return value if jnp.iscomplexobj(s) else value.real
 
-    def _strip(self) -> tuple[Any, Any]:
-        """The least and the greatest real `s` at which `_cumulant` is finite."""
+    def strip(self) -> tuple[Any, Any]:
+        """The least and the greatest real `s` at which `unchecked_cumulant` is finite."""
         return -jnp.inf, jnp.inf
 
-    def _faults(self) -> list[Fault]:
+    def faults(self) -> list[Fault]:
         """What can be wrong with the measure, other than a parameter outside its domain."""
         return []
 
@@ -97,22 +113,30 @@ class Sum(AbstractMeasure):
         nested = (part.parts if isinstance(part, Sum) else (part,) for part in parts)
         self.parts = tuple(term for terms in nested for term in terms)
 
-    def _branches(self) -> Branches:
-        return join([part._branches() for part in self.parts])
+    @property
+    def finitely_many(self) -> bool:
+        return all(part.finitely_many for part in self.parts)
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        total, has_mean = jnp.zeros_like(s), self._branches().has_mean
+    @property
+    def continues_past_strip(self) -> bool:
+        return all(part.continues_past_strip for part in self.parts)
+
+    def branches(self) -> Branches:
+        return join([part.branches() for part in self.parts])
+
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        total, has_mean = jnp.zeros_like(s), self.branches().has_mean
         for part in self.parts:
             # One part with no mean ends the compensation of every part's jumps above size 1.
-            branches = part._branches()
+            branches = part.branches()
             [large] = log_moments(branches, (1, branches.coordinate(1.0), jnp.inf))
             large = jnp.where(branches.has_mean & ~has_mean, large, LOG_ZERO)
             mean = jnp.sum(branches.sign * weighted(branches, large))
-            total += part._cumulant(s) + s * mean.astype(s.dtype)
+            total += part.unchecked_cumulant(s) + s * mean.astype(s.dtype)
         return total
 
-    def _strip(self) -> tuple[Any, Any]:
-        lows, highs = zip(*(part._strip() for part in self.parts), strict=True)
+    def strip(self) -> tuple[Any, Any]:
+        lows, highs = zip(*(part.strip() for part in self.parts), strict=True)
         return jnp.array(lows).max(), jnp.array(highs).min()
 
 
@@ -121,7 +145,7 @@ def model_faults(model: Any) -> list[Fault]:
     faults = parameter_faults(model)
     for module in checked_modules(model):
         if isinstance(module, AbstractMeasure):
-            faults += module._faults()
+            faults += module.faults()
     return faults
 
 
@@ -139,7 +163,7 @@ def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantit
     """All the quantities of (3) at once, so that they share one compilation."""
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
-    branches = cast(measure, common_dtype(measure, eps))._branches()
+    branches = cast(measure, common_dtype(measure, eps)).branches()
 
     def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
         x = branches.coordinate(eps)
@@ -159,7 +183,7 @@ def _sample_jumps(
     measure: AbstractMeasure, key: PRNGKeyArray, eps: Array, shape: tuple[int, ...]
 ) -> tuple[Array, Any]:
     faults = [*model_faults(measure), _cutoff_fault(eps)]
-    branches = cast(measure, common_dtype(measure, eps))._branches()
+    branches = cast(measure, common_dtype(measure, eps)).branches()
     x = branches.coordinate(eps)
     large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
     log_total = _log_total(branches, large)

@@ -23,7 +23,11 @@ class Meixner(AbstractMeasure):
     b: Real = parameter(Domain("between -pi and pi", -math.pi, math.pi))
     d: Real = parameter(NONNEGATIVE)
 
-    def _branches(self) -> Branches:
+    @property
+    def continues_past_strip(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         decay = math.pi + pair(self.b, -self.b)
 
         def log_shape(x: Points) -> Points:
@@ -32,7 +36,7 @@ class Meixner(AbstractMeasure):
 
         return two_sided(log_shape, weight=self.d, scale=self.a / decay, inner_index=1)
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         w = (self.a * s / 2).astype(jnp.promote_types(s.dtype, "complex64"))
         half = (self.b / 2).astype(w.dtype)
         slope = jnp.tan(half)
@@ -47,6 +51,6 @@ class Meixner(AbstractMeasure):
         value = jnp.where(small, near, far)
         return -2 * self.d * (value if jnp.iscomplexobj(s) else value.real)
 
-    def _strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Any, Any]:
         inside = (1 - 4 * jnp.finfo(self.a.dtype).eps) / self.a
         return -(math.pi + self.b) * inside, (math.pi - self.b) * inside

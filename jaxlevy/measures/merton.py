@@ -23,7 +23,15 @@ class Merton(AbstractMeasure):
     mean: Real = parameter()
     std: Real = parameter(_SPREAD)
 
-    def _branches(self) -> Branches:
+    @property
+    def finitely_many(self) -> bool:
+        return True
+
+    @property
+    def continues_past_strip(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         centre = pair(-self.mean, self.mean)[:, None]
         mode, std = lax.stop_gradient((jnp.maximum(centre, 0), self.std))
         gap = lax.stop_gradient(jnp.maximum(-centre, 0)) / std
@@ -45,7 +53,7 @@ class Merton(AbstractMeasure):
             log_shape, weight=self.rate, scale=scale[:, 0], inner_index=-1, edges=jnp.sort(edges)
         )
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         linear, quadratic = s * self.mean, (s * self.std) ** 2 / 2
         total = linear + quadratic
         near = exp_remainder(total) + quadratic

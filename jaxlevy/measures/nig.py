@@ -37,7 +37,11 @@ class NIG(AbstractMeasure):
     beta: Real = parameter(_SKEW)
     delta: Real = parameter(NONNEGATIVE)
 
-    def _branches(self) -> Branches:
+    @property
+    def continues_past_strip(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         decay = self.alpha + pair(self.beta, -self.beta)
         bessel = _log_bessel(decay.dtype)
 
@@ -47,7 +51,7 @@ class NIG(AbstractMeasure):
 
         return two_sided(log_shape, weight=self.delta.value, scale=1 / decay, inner_index=1)
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         s, beta = s / self.alpha, self.beta / self.alpha
         gamma = jnp.sqrt((1 - beta) * (1 + beta))
         square = (1 - beta - s) * (1 + beta + s)
@@ -56,7 +60,7 @@ class NIG(AbstractMeasure):
         shape = (s / total) * s * (beta * (2 * beta + s) / total + gamma) / gamma
         return self.delta.value * self.alpha * shape
 
-    def _strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Any, Any]:
         return -self.alpha - self.beta, self.alpha - self.beta
 
 

@@ -26,7 +26,7 @@ class TruncatedStable(AbstractMeasure):
     c_pos: Real = parameter(NONNEGATIVE)
     radius: Real = parameter(POSITIVE)
 
-    def _branches(self) -> Branches:
+    def branches(self) -> Branches:
         # Narrow cells next to the radius resolve `exp(s z)` for a large `s`.
         rim = np.log(np.linspace(0.25, 1, 25))
         return two_sided(
@@ -59,7 +59,11 @@ class Stable(AbstractMeasure):
     c_neg: Real = parameter(NONNEGATIVE)
     c_pos: Real = parameter(NONNEGATIVE)
 
-    def _branches(self) -> Branches:
+    @property
+    def continues_past_strip(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         alpha, total = lax.stop_gradient((self.alpha, self.c_neg + self.c_pos))
         log_typical = jnp.log(jnp.where(total > 0, total, 1)) / alpha
         log_scale = jnp.clip(log_typical, -20, 20)
@@ -78,7 +82,7 @@ class Stable(AbstractMeasure):
             edges=edges,
         )
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         gap, total = self.alpha - 1, jnp.zeros_like(s)
         for w, c in ((s, self.c_neg), (-s, self.c_pos)):
             # Off the real axis this is the analytic continuation, which Fourier inversion uses.
@@ -89,7 +93,7 @@ class Stable(AbstractMeasure):
             total += c * jnp.where(idle, 0, w * jnp.where(gap > 0, full, log * exprel(gap * log)))
         return total
 
-    def _strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Any, Any]:
         return jnp.where(self.c_neg == 0, -jnp.inf, 0.0), jnp.where(self.c_pos == 0, jnp.inf, 0.0)
 
     def to_scipy(self, t: Real = 1.0) -> dict[str, float]:

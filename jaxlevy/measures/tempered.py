@@ -43,7 +43,11 @@ class AbstractTempered(AbstractMeasure):
     @abc.abstractmethod
     def _sides(self) -> Sides: ...
 
-    def _branches(self) -> Branches:
+    @property
+    def continues_past_strip(self) -> bool:
+        return True
+
+    def branches(self) -> Branches:
         c, decay, alpha = self._sides()
 
         def log_shape(x: Points) -> Points:
@@ -51,7 +55,7 @@ class AbstractTempered(AbstractMeasure):
 
         return two_sided(log_shape, weight=c, scale=1 / decay, inner_index=alpha)
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         c, decay, alpha = (side.reshape(2, *[1] * s.ndim) for side in self._sides())
         w = pair(s, -s) / decay
         # A side with no jumps puts no limit on `s`.
@@ -60,7 +64,7 @@ class AbstractTempered(AbstractMeasure):
         negative, positive = c * factor * _power_remainder(w, alpha)
         return negative + positive
 
-    def _strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Any, Any]:
         c, decay, alpha = self._sides()
         reach = jnp.where(alpha > 0, decay, decay * (1 - jnp.finfo(decay.dtype).eps))
         below, above = jnp.where(c == 0, jnp.inf, reach)
@@ -135,12 +139,16 @@ class Kou(AbstractTempered):
     eta_up: Real = parameter(POSITIVE)
     eta_down: Real = parameter(POSITIVE)
 
+    @property
+    def finitely_many(self) -> bool:
+        return True
+
     def _sides(self) -> Sides:
         decays = pair(self.eta_down, self.eta_up)
         c = self.rate * pair(1 - self.p_up, self.p_up) * decays
         return Sides(c, decays, -jnp.ones_like(decays))
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         # Far cheaper than the general form, which matters inside a scan.
         total = jnp.zeros_like(s)
         for share, w in ((self.p_up, s / self.eta_up), (1 - self.p_up, -s / self.eta_down)):

@@ -7,18 +7,17 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.special import log_sum, safe_log
+from ..grid import Spacing
 from ..measures.branches import Branches, PerBranch
 from ..measures.inversion import Masses
 
 FEWEST_JUMPS = 32
+# The ceiling is the larger of these: jumps over the horizon, and jumps in a step.
+MOST_JUMPS, MOST_JUMPS_IN_A_STEP = 4096, 16
 # The most that the Gaussian part may hide of the third moment, over the cubed size of Z.
 SKEWNESS_TOLERANCE = 2e-3
 # Jumps this much smaller than the one expected once over the horizon need no step of their own.
 NEGLIGIBLE = 1e-6
-
-
-def most_jumps(steps: int) -> int:
-    return max(4096, 16 * steps)
 
 
 def _interpolate(target: Array, xs: Array, ys: Array) -> PerBranch:
@@ -28,7 +27,7 @@ def _interpolate(target: Array, xs: Array, ys: Array) -> PerBranch:
 
 
 def default_budget(
-    branches: Branches, mass: Masses, brownian_variance: Array, steps: int
+    branches: Branches, mass: Masses, brownian_variance: Array, spacing: Spacing
 ) -> PerBranch:
     """The expected number of exact jumps over the horizon, for each branch that has as many."""
     cells, above, scale, index, brownian_variance = lax.stop_gradient(
@@ -52,6 +51,9 @@ def default_budget(
     )
     # On a coarse ladder, rounding errors cannot move the cutoff.
     for_skewness, worth_drawing = jnp.round(2 ** (jnp.ceil(logs * (4 / math.log(2))) / 4))
-    budget = jnp.maximum(for_skewness, jnp.minimum(worth_drawing, steps))
-    most = most_jumps(steps)
+    steps, relative = lax.stop_gradient((spacing.steps, spacing.relative))
+    # Even the shortest step gets a jump.
+    shortest_steps = steps if relative is None else jnp.round(steps / relative.min())
+    budget = jnp.maximum(for_skewness, jnp.minimum(worth_drawing, shortest_steps))
+    most = jnp.maximum(MOST_JUMPS, MOST_JUMPS_IN_A_STEP * steps)
     return jnp.where(index < 0, most, jnp.clip(budget, FEWEST_JUMPS, most)).astype(scale.dtype)

@@ -15,9 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.cpu import materialise
 from .._core.derivatives import add_derivative, is_differentiated, refuse_derivative
 from .._core.piecewise import Piecewise
-from .._core.special import gauss_legendre, horner
+from .._core.special import fast_log, gauss_legendre, horner
 from ..measures.branches import Branches, PerBranch
 from ..measures.quadrature import log_moments
 
@@ -47,11 +48,12 @@ class LargeJumps(eqx.Module):
     ramp_bulge: PerBranch
     reach: PerBranch
 
-    def _tabulated(self, branch: Any, rank: Array) -> Array:
-        """The size over the scale."""
+    def log_size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The log of the size over the scale, as the table has it."""
         count = jnp.maximum(self.count[branch], 1e-15)
         share = jnp.minimum(rank * (1 / count), 1 - float(np.finfo(rank.dtype).eps))
-        return jnp.exp(self.table(jnp.log(share / (1 - share)), branch))
+        odds = jnp.maximum(share / (1 - share), float(np.finfo(rank.dtype).tiny))
+        return materialise(self.table(materialise(fast_log(odds)), branch))
 
     def size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         """The signed size, which is 0 from `reach` on."""
@@ -59,7 +61,7 @@ class LargeJumps(eqx.Module):
         on_table = rank < start
         # Masked slots read the table at a harmless rank, so their derivatives are finite.
         harmless = jnp.maximum(lax.stop_gradient(start) / 2, 1e-16)
-        tabulated = self._tabulated(branch, jnp.where(on_table, rank, harmless))
+        tabulated = jnp.exp(self.log_size(branch, jnp.where(on_table, rank, harmless)))
         length = jnp.maximum(reach - start, 1e-15)
         left = (reach - jnp.clip(rank, start, reach)) * (1 / length)
         ramp = self.ramp_height[branch] * left * (1 + self.ramp_bulge[branch] * (1 - left))
@@ -83,7 +85,7 @@ def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Arra
     nodes, weights = gauss_legendre(24, count.dtype)
     ranks = count[:, None] * (1 - share[:, None] * np.append(nodes, nodes.dtype.type(1))[None])
     branch = jnp.arange(len(count), dtype=jnp.int32)[:, None]
-    sizes = eqx.tree_at(lambda j: j.count, jumps, count)._tabulated(branch, ranks)
+    sizes = jnp.exp(eqx.tree_at(lambda j: j.count, jumps, count).log_size(branch, ranks))
     height = jnp.where(used, sizes[:, -1], 0)
     ratio = jnp.where(used[:, None], sizes[:, :-1], 0) * (1 / jnp.maximum(height, 1e-18))[:, None]
     first, second, third = (jnp.sum(weights[None] * ratio**k, axis=1) for k in (1, 2, 3))

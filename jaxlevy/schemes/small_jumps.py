@@ -9,57 +9,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.arrays import Real, as_count, as_scalar, is_traced
+from .._core.arrays import Real, as_count, as_scalar
+from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault
 from .._core.special import safe_log, safe_sqrt
+from ..grid import Spacing
 from ..measures.inversion import expected_count, masses, size_table
 from ..measures.quadrature import log_moments
-from ..process import AbstractDriver, LevyProcess
-from .base import AbstractNoise, AbstractScheme, Draw, Probes, Tile, jumpless
+from ..process import LevyProcess
+from .band import plan_band
+from .base import BLOCK_STEPS, AbstractScheme
 from .cutoff import default_budget
+from .jump_diffusion import JumpDiffusion
 from .jumps import RAMP_SHARE, REVIVED_RAMP_SHARE, LargeJumps, revive, with_ramp
-from .pool import add_jumps, jumps_before
-from .random import Words, normal, stream, threefry
 
 # Past this, float32 cannot tell one rank from the next.
 MOST_JUMPS_IN_A_BLOCK = 1e7
-
-
-class JumpDiffusion(AbstractNoise):
-    """Law (4): in each step, `mean + deviation * G` and the large jumps."""
-
-    mean: Float[Array, ""]
-    deviation: Float[Array, ""]
-    jumps: LargeJumps | None
-    counted: bool = eqx.field(static=True, default=False)
-
-    def gaussians(self, key: Words, paths: Array, steps: Array) -> Float[Array, "steps paths"]:
-        return normal(threefry(key, paths[None], steps[:, None]), self.mean.dtype)
-
-    def draw(self, key: Words, tile: Tile) -> Draw:
-        smooth = self.mean + self.deviation * self.gaussians(key, tile.paths, tile.step_indices)
-        if self.jumps is None:
-            return jumpless(smooth)
-        return add_jumps(smooth, self.jumps, key, tile, self.counted)
-
-    def draw_partial(self, key: Words, tile: Tile, probes: Probes) -> Float[Array, "probes paths"]:
-        ends = self.gaussians(key, tile.paths, probes.step)
-        fresh = self.gaussians(stream(key, 0, 1), tile.paths, probes.index)
-        arrived = jnp.zeros_like(ends)
-        if self.jumps is not None:
-            arrived = jumps_before(self.jumps, key, tile, probes)
-
-        def bridge(state: Any, probe: Any) -> tuple[Any, Array]:
-            step, fraction, end, noise, new_jumps = probe
-            earlier, brownian, jumps = (jnp.where(step == state[0], v, 0) for v in state[1:])
-            share = (fraction - earlier) / (1 - earlier)
-            brownian += share * (end - brownian) + jnp.sqrt(share * (1 - fraction)) * noise
-            jumps += new_jumps
-            partial = self.mean * fraction + self.deviation * brownian + jumps
-            return (step, fraction, brownian, jumps), partial
-
-        start = (probes.step[0] - 1, probes.fraction[0], ends[0], ends[0])
-        return lax.scan(bridge, start, (probes.step, probes.fraction, ends, fresh, arrived))[1]
+_MOVING_GRID = (
+    "With jumps, there is no derivative in the times of grid, or in t0 and t1 beside it: jumps "
+    "cross from one step to the next. Use steps, whose grid moves with t0 and t1."
+)
 
 
 class Split(NamedTuple):
@@ -75,8 +44,7 @@ class Split(NamedTuple):
 
 def split(
     process: LevyProcess,
-    horizon: Array,
-    steps: int,
+    spacing: Spacing,
     cutoff: Array | None,
     budget_for: Callable[[Array], Array] | None = None,
 ) -> Split:
@@ -86,13 +54,14 @@ def split(
     `budget_for` its expected number of all jumps.
     """
     assert process.measure is not None
-    branches, revived = revive(process.measure._branches(), process.volatility, horizon)
+    horizon = spacing.horizon
+    branches, revived = revive(process.measure.branches(), process.volatility, horizon)
     log_rate = safe_log(branches.weight) + safe_log(horizon)
     mass, lowest = masses(branches, log_rate), branches.edges[:, 0]
     if cutoff is None:
         total = mass.above[:, 0]
         if budget_for is None:
-            budget = default_budget(branches, mass, horizon * process.volatility**2, steps)
+            budget = default_budget(branches, mass, horizon * process.volatility**2, spacing)
         else:
             budget = budget_for(total)
         # With the count fixed it is the cutoff that moves with the parameters, and smoothly.
@@ -119,55 +88,55 @@ def split(
     return Split(jumps, x, compensator, variance.sum(), asked_for.sum())
 
 
-def _as_padding(max_jumps: Any) -> int | None:
+def _as_limit(max_jumps: Any) -> int | None:
     return None if max_jumps is None else as_count(max_jumps, "max_jumps", minimum=0)
 
 
 class AbstractCutoffScheme(AbstractScheme):
+    """A scheme that draws the jumps above a cutoff, and puts something in place of the rest."""
+
     cutoff: Float[Array, ""] | None
     max_jumps: int | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _gaussian_variance(self, small_variance: Array) -> Array:
+    def gaussian_variance(self, small_variance: Array) -> Array:
         """What stands in for the small jumps."""
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         if self.cutoff is None:
             return []
         message = "cutoff must be finite and at least 0, got {:.7g}."
         return [Fault(~((self.cutoff >= 0) & (self.cutoff < jnp.inf)), message, (self.cutoff,))]
 
-    def _padding(self) -> int | None:
+    @property
+    def jump_limit(self) -> int | None:
         return self.max_jumps
 
-    def _check(self, driver: AbstractDriver, horizon: Any) -> None:
-        measures = [process.measure for process in driver._components()]
-        sized = self.cutoff is None or self.max_jumps is not None or not any(measures)
-        if not sized and is_traced((measures, horizon, self.cutoff)):
-            raise ValueError(
-                "The measure, the horizon or the cutoff is traced, so the padding for an explicit "
-                "cutoff cannot be sized. Pass max_jumps, well above (t1 - t0) * "
-                "measure.tail_mass(cutoff), or use the default scheme, which sizes itself."
-            )
-
-    def _prepare(
-        self, process: LevyProcess, horizon: Float[Array, ""], steps: int
-    ) -> tuple[JumpDiffusion, list[Fault]]:
+    def prepare(self, process: LevyProcess, spacing: Spacing) -> tuple[JumpDiffusion, list[Fault]]:
+        horizon, steps, relative = spacing.horizon, spacing.steps, spacing.relative
         mean, variance = process.drift * horizon, process.volatility**2 * horizon
-        if process.measure is None:
-            return JumpDiffusion(mean / steps, safe_sqrt(variance / steps), None), []
-        parts = split(process, horizon, steps, self.cutoff)
-        variance += self._gaussian_variance(parts.small_variance)
-        absurd = parts.expected_jumps * (self._block_length(steps) / steps) > MOST_JUMPS_IN_A_BLOCK
-        message = (
-            "This cutoff needs about {:.3g} large jumps on each path, too many to draw. Raise the "
-            "cutoff, or use the default scheme."
-        )
-        faults = [Fault(absurd, message, (parts.expected_jumps,))]
-        # Under `jit` the fault is raised last, so the work must not start.
-        jumps = eqx.tree_at(lambda j: j.reach, parts.jumps, jnp.where(absurd, 0, parts.jumps.reach))
-        mean, deviation = (mean - parts.compensator) / steps, safe_sqrt(variance / steps)
-        return JumpDiffusion(mean, deviation, jumps, self.max_jumps is not None), faults
+        jumps, band, faults = None, None, []
+        if process.measure is not None:
+            relative = refuse_derivative(relative, _MOVING_GRID)
+            parts = split(process, spacing, self.cutoff)
+            mean -= parts.compensator
+            variance += self.gaussian_variance(parts.small_variance)
+            longest = 1 if relative is None else relative.max()
+            block_share = jnp.minimum(BLOCK_STEPS * longest / lax.stop_gradient(steps), 1)
+            absurd = parts.expected_jumps * block_share > MOST_JUMPS_IN_A_BLOCK
+            message = (
+                "This cutoff needs about {:.3g} large jumps on each path, too many to draw. Raise "
+                "the cutoff, or use the default scheme."
+            )
+            faults = [Fault(absurd, message, (parts.expected_jumps,))]
+            # Under `jit` the fault is raised last, so the work must not start.
+            feasible = ~absurd & (parts.jumps.reach < jnp.inf) & (block_share > 0)
+            reach = jnp.where(feasible, parts.jumps.reach, 0)
+            jumps = eqx.tree_at(lambda jumps: jumps.reach, parts.jumps, reach)
+            if relative is None and not process.measure.finitely_many:
+                band = plan_band(jumps, steps)
+        law = JumpDiffusion(mean / steps, safe_sqrt(variance / steps), jumps, band, relative)
+        return law, faults
 
 
 class GaussianSmallJumps(AbstractCutoffScheme):
@@ -176,16 +145,15 @@ class GaussianSmallJumps(AbstractCutoffScheme):
     Args:
         cutoff: The paper's ε. With `None` it is derived, for each side of the measure, from the
             measure, the horizon and the steps.
-        max_jumps: The padding: the most large jumps that one path may have. With `None` it is
-            sized so that an overflow is negligible. An explicit `cutoff` needs it when the
-            measure or the horizon is traced.
+        max_jumps: A limit on the large jumps of one path, past which the path has failed. It is
+            never needed: the pool of jumps sizes itself.
     """
 
     def __init__(self, cutoff: Real | None = None, max_jumps: int | None = None):
         self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
-        self.max_jumps = _as_padding(max_jumps)
+        self.max_jumps = _as_limit(max_jumps)
 
-    def _gaussian_variance(self, small_variance: Array) -> Array:
+    def gaussian_variance(self, small_variance: Array) -> Array:
         return small_variance
 
 
@@ -198,7 +166,7 @@ class DropSmallJumps(AbstractCutoffScheme):
     """
 
     def __init__(self, cutoff: Real, max_jumps: int | None = None):
-        self.cutoff, self.max_jumps = as_scalar(cutoff, "cutoff"), _as_padding(max_jumps)
+        self.cutoff, self.max_jumps = as_scalar(cutoff, "cutoff"), _as_limit(max_jumps)
 
-    def _gaussian_variance(self, small_variance: Array) -> Array:
+    def gaussian_variance(self, small_variance: Array) -> Array:
         return jnp.zeros_like(small_variance)

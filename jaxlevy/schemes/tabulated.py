@@ -7,22 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.arrays import as_count
-from .._core.derivatives import is_differentiated, refuse_derivative
-from .._core.faults import Fault
+from .._core.cpu import materialise
+from .._core.derivatives import first_order, is_differentiated
+from .._core.faults import Fault, report
 from .._core.piecewise import Grid, Piecewise
+from .._core.special import fast_log
+from ..fourier.inversion import boundary_faults, invert
+from ..fourier.spectrum import Spectrum, survey
+from ..grid import Spacing
 from ..process import LevyProcess
-from .base import AbstractNoise, AbstractScheme, Draw, Tile, jumpless
-from .fourier import boundary_faults, invert
-from .random import Words, signed_uniform, threefry
+from ..sources.source import Source
+from ..sources.transforms import uniform, with_random_sign
+from .base import AbstractLaw, AbstractScheme, Tile
 from .small_jumps import GaussianSmallJumps
-from .spectrum import Spectrum, survey
 
 # The largest error of a quantile, over its distance from the centre plus the law's width.
 TOLERANCE = 2e-3
 _THINNEST = 0.04
+# Each length of step needs a table of its own.
+_MOST_TABLES = 64
 # Minus the log of a tail probability that is smaller than any which the generator can draw.
 _DEPTH = 45.0
 _GRID = Grid(width=5.72 / 1024, first=-1024, last=1024, degree=2)
@@ -34,28 +40,29 @@ _SECOND_ORDER = (
 )
 
 
+def _distance(log_both_tails: Array) -> Array:
+    """How far from its middle a quantile stands in the table. A Gaussian's are nearly linear."""
+    return jnp.sqrt(1 - log_both_tails) - 1
+
+
 def _coordinate(log_both_tails: Array, upper: Array) -> Array:
-    """Where a quantile stands in the table. A Gaussian's are nearly linear in this."""
-    distance = jnp.sqrt(1 - log_both_tails) - 1
-    return jnp.where(upper, distance, -distance)
+    return jnp.where(upper, 1, -1).astype(log_both_tails.dtype) * _distance(log_both_tails)
 
 
-class QuantileTable(AbstractNoise):
-    shift: Float[Array, ""]
+class QuantileTable(AbstractLaw):
+    """A shift and a row of quantiles about it, for each length of step."""
+
+    shift: Float[Array, " lengths"]
     quantiles: Piecewise
+    # Each step's row, or `None` for equal steps.
+    row: Int[Array, " steps"] | None = None
 
-    def draw(self, key: Words, tile: Tile) -> Draw:
-        words = threefry(key, tile.paths[None], tile.step_indices[:, None])
-        u = signed_uniform(words, self.shift.dtype)
-        return jumpless(self.shift + self.quantiles(_coordinate(jnp.log(jnp.abs(u)), u > 0)))
-
-
-@jax.custom_jvp
-def _first_order(value: Any) -> Any:
-    return value
-
-
-_first_order.defjvp(lambda values, dots: (refuse_derivative(values[0], _SECOND_ORDER), dots[0]))
+    def draw(self, source: Source, tile: Tile) -> Float[Array, "rows paths"]:
+        words = source.words(tile.paths[None], tile.step_indices[:, None])
+        distance = _distance(fast_log(uniform(words, self.shift.dtype)))
+        place = materialise(with_random_sign(distance, words[0]))
+        row = 0 if self.row is None else tile.of_steps(self.row)[:, None]
+        return materialise(self.shift[row] + self.quantiles(place, row))
 
 
 # JAX's own take care over tiny arguments, at several times the cost to compile.
@@ -145,20 +152,41 @@ class TabulatedIncrements(AbstractScheme):
     def __init__(self, nodes: int | None = None):
         self.nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
 
-    def _prepare(
-        self, process: LevyProcess, horizon: Float[Array, ""], steps: int
-    ) -> tuple[AbstractNoise, list[Fault]]:
+    def prepare(self, process: LevyProcess, spacing: Spacing) -> tuple[AbstractLaw, list[Fault]]:
         if process.measure is None:
-            return GaussianSmallJumps()._prepare(process, horizon, steps)
+            return GaussianSmallJumps().prepare(process, spacing)
+        dt = spacing.horizon / spacing.steps
+        if spacing.relative is None:
+            return self._for_step(process, dt)
+        if spacing.distinct is None or len(spacing.distinct[0]) > _MOST_TABLES:
+            found = "is traced" if spacing.distinct is None else f"has {len(spacing.distinct[0])}"
+            raise ValueError(
+                "TabulatedIncrements builds a table for each length of step, so grid must be "
+                f"concrete, with at most {_MOST_TABLES} distinct lengths. This one {found}. Use "
+                "steps, or the default scheme."
+            )
+
+        def one_table(relative: Array) -> Any:
+            table, faults = self._for_step(process, dt * relative)
+            return table, report(faults)
+
+        relative, row = spacing.distinct
+        tables, reports = lax.map(one_table, relative)
+        rows = jnp.moveaxis(tables.quantiles.coefficients[:, :, 0], 0, 1)
+        quantiles = eqx.tree_at(lambda table: table.coefficients, tables.quantiles, rows)
+        return QuantileTable(tables.shift[:, 0], quantiles, row), reports.faults()
+
+    def _for_step(self, process: LevyProcess, dt: Array) -> tuple[QuantileTable, list[Fault]]:
+        assert process.measure is not None
         faults = boundary_faults(process, "Hold it fixed, or use the default scheme.")
-        dt, silent = horizon / steps, jnp.all(process.measure._branches().weight == 0)
+        silent = jnp.all(process.measure.branches().weight == 0)
         shift, certain = process.drift * dt, (dt == 0) | (silent & (process.volatility == 0))
 
         def guard(leaf: Any) -> Any:
             # The table of a certain increment is thrown away, and must leave no NaN in a gradient.
             if not eqx.is_inexact_array(leaf):
                 return leaf
-            return _first_order(jnp.where(certain, lax.stop_gradient(leaf), leaf))
+            return first_order(jnp.where(certain, lax.stop_gradient(leaf), leaf), _SECOND_ORDER)
 
         driftless, step = jax.tree.map(guard, (eqx.tree_at(lambda p: p.drift, process, 0.0), dt))
         centre, table, atom, error = _tabulate(driftless, step, self.nodes)
@@ -176,4 +204,4 @@ class TabulatedIncrements(AbstractScheme):
         )
         faults.append(Fault(~certain & (atom > 1e-9), has_atom, (dt, atom)))
         faults.append(Fault(~certain & ~(error <= TOLERANCE), unresolved, (dt, error)))
-        return QuantileTable(shift + centre, table), faults
+        return QuantileTable((shift + centre)[None], table), faults

@@ -1,1 +1,1 @@
-"""The equation, its coefficients, and the scan that solves it."""
+"""Equations, and one step of one path."""

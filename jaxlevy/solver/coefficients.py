@@ -12,6 +12,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._core.arrays import Real, as_count
 from .._core.faults import Fault
 from .._core.parameters import Checked, parameter
+from .._core.piecewise import read
+from .._core.special import horner
+from .state import State, is_one_array
+
+
+def _each_leaf(function: Callable[[Array], Array], x: State) -> State:
+    return jax.tree.map(function, x, is_leaf=is_one_array)
 
 
 class Constant(Checked):
@@ -19,8 +26,10 @@ class Constant(Checked):
 
     value: Real = parameter(ndim=None)
 
-    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
-        return self.value if jnp.ndim(self.value) else jnp.broadcast_to(self.value, jnp.shape(x))
+    def __call__(self, t: Real, x: State) -> State:
+        if jnp.ndim(self.value):
+            return self.value
+        return _each_leaf(lambda leaf: jnp.broadcast_to(self.value, jnp.shape(leaf)), x)
 
 
 class Affine(Checked):
@@ -29,8 +38,8 @@ class Affine(Checked):
     intercept: Real = parameter(ndim=None)
     slope: Real = parameter(ndim=None)
 
-    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
-        return self.intercept + self.slope * x
+    def __call__(self, t: Real, x: State) -> State:
+        return _each_leaf(lambda leaf: self.intercept + self.slope * leaf, x)
 
 
 class Power(Checked):
@@ -39,10 +48,17 @@ class Power(Checked):
     scale: Real = parameter(ndim=None)
     exponent: Real = parameter(ndim=None)
 
-    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
-        # A path that rests at 0 must not put a NaN in the gradient.
-        power = jnp.where(x == 0, 1, jnp.abs(x)) ** self.exponent
-        return self.scale * jnp.where(x == 0, 0 ** jax.lax.stop_gradient(self.exponent), power)
+    def __call__(self, t: Real, x: State) -> State:
+        exponent = jax.lax.stop_gradient(self.exponent)
+        at_zero = jnp.where(exponent > 0, 0, jnp.where(exponent < 0, jnp.inf, exponent + 1))
+
+        def power(x: Array) -> Array:
+            # A path that rests at 0 must not put a NaN in the gradient.
+            size = jnp.where(x == 0, 1.0, jnp.abs(x))
+            # On a CPU, `**` is a library call for each element.
+            return self.scale * jnp.where(x == 0, at_zero, jnp.exp(self.exponent * jnp.log(size)))
+
+        return _each_leaf(power, x)
 
 
 def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], Array]:
@@ -50,8 +66,9 @@ def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], 
     x = jnp.asarray(x, knots.dtype)
     if len(knots) == 1:
         return jnp.zeros(x.shape, jnp.int32), jnp.zeros_like(x)
-    cell = jnp.searchsorted(knots[1:-1], x, side="right", method="compare_all")
-    along = (x - knots[cell]) / jnp.diff(knots)[cell]
+    inner = knots[1:-1].reshape(-1, *[1] * x.ndim)
+    cell = jnp.sum(x[None] >= inner, axis=0, dtype=jnp.int32)
+    along = (x - read(knots, cell)) / read(jnp.diff(knots), cell)
     return cell, jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
 
 
@@ -82,9 +99,9 @@ class Spline(Checked):
     def __check_init__(self) -> None:
         _check_table("Spline", self.values, self.knots)
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         order = [_order_fault("Spline.knots", self.knots)] if self.knots.ndim else []
-        return super()._domain_faults() + order
+        return super().domain_faults() + order
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         cell, along = _locate(self.knots, x)
@@ -94,9 +111,10 @@ class Spline(Checked):
         secant = rise / width
         inner = (width[1:] * secant[:-1] + width[:-1] * secant[1:]) / (width[1:] + width[:-1])
         slope = jnp.concatenate([secant[:1], inner, secant[-1:]])
-        left, right = (slope[:-1] * width - rise)[cell], (slope[1:] * width - rise)[cell]
-        bend = (1 - along) * (left * (1 - along) - right * along)
-        return self.values[cell] + along * (rise[cell] + bend)
+        left, right = slope[:-1] * width, slope[1:] * width
+        # Hermite's cubic on each interval, in powers of `along`.
+        powers = self.values, left, 3 * rise - 2 * left - right, left + right - 2 * rise
+        return horner([read(power, cell) for power in powers], along)
 
 
 class Surface(Checked):
@@ -112,14 +130,19 @@ class Surface(Checked):
     def __check_init__(self) -> None:
         _check_table("Surface", self.values, self.times, self.states)
 
-    def _domain_faults(self) -> list[Fault]:
+    def domain_faults(self) -> list[Fault]:
         axes = {"Surface.times": self.times, "Surface.states": self.states}
         order = [_order_fault(name, axis) for name, axis in axes.items() if axis.ndim]
-        return super()._domain_faults() + order
+        return super().domain_faults() + order
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         (row, later), (column, further) = _locate(self.times, t), _locate(self.states, x)
         values = jnp.pad(self.values, ((0, 1), (0, 1)), mode="edge")
+
+        if not jnp.ndim(row):
+            # All paths share their time, so its part of the work is done once.
+            line = (1 - later) * values[row] + later * values[row + 1]
+            return read(line, column) + further * read(jnp.diff(line), column)
 
         def at(row: Array) -> Array:
             return (1 - further) * values[row, column] + further * values[row, column + 1]

@@ -1,24 +1,67 @@
-"""The equation, and one Euler step of it."""
+"""The paper's equation, and the forms that its sigma takes."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.parameters import Checked
 from ..process import AbstractDriver, as_driver
+from .equation import AbstractEquation, drift_change, require_callable
+from .state import Coefficient, State, like_state, state_size
 
-Coefficient = Callable[[Float[Array, ""], Float[Array, "..."]], Any]
+
+class Diagonal(Checked):
+    """A sigma for a vector driver, under which each entry of the state has its own component.
+
+    No matrix is formed. The entries of a pytree take the components in the order of
+    `jax.tree.leaves`, which sorts a dictionary by its keys.
+
+    Args:
+        fn: A callable of `(t, x)` that returns the diagonal, with the state's structure and shape.
+    """
+
+    fn: Coefficient
+
+    def __check_init__(self) -> None:
+        require_callable("Diagonal.fn", self.fn)
+
+    def __call__(self, t: Float[Array, ""], x: State) -> State:
+        """The diagonal."""
+        return self.fn(t, x)
 
 
-class SDE(Checked):
+def _diagonal_times(diagonal: State, x: State, dz: Float[Array, "..."]) -> State:
+    if dz.shape != (state_size(x),):
+        raise ValueError(
+            f"Diagonal needs a driver with one component for each of the state's {state_size(x)} "
+            f"entries, got one of shape {dz.shape}. Use Independent(...) of that many, or a sigma "
+            "that returns a matrix."
+        )
+    leaves, structure = jax.tree.flatten(x)
+    products, first = [], 0
+    for leaf, factor in zip(leaves, jax.tree.leaves(diagonal), strict=True):
+        size = math.prod(leaf.shape)
+        products.append(factor * dz[first : first + size].reshape(leaf.shape))
+        first += size
+    return jax.tree.unflatten(structure, products)
+
+
+def _matrix_times(sigma: Float[Array, "..."], dz: Float[Array, "..."]) -> Array:
+    product = sigma * jnp.broadcast_to(dz, sigma.shape)
+    return product.sum(axis=-1) if dz.ndim else product
+
+
+class SDE(AbstractEquation):
     """`dX = drift(t, X) dt + sigma(t, X-) dZ`: (2) in the paper.
 
     Args:
         sigma: Any callable of `(t, x)`, for the state `x` of one path. With a scalar driver it
             returns the state's shape. With a driver of shape `(m,)` and a state of shape `(d,)`,
-            it returns `(d, m)`.
+            it returns `(d, m)`, or is a `Diagonal`. For a pytree, that holds leaf by leaf.
         driver: The process `Z`.
         drift: A callable of `(t, x)` that returns the state's shape, or `None`.
     """
@@ -29,40 +72,33 @@ class SDE(Checked):
 
     def __check_init__(self) -> None:
         as_driver(self.driver)
-        for name, value in (("sigma", self.sigma), ("drift", self.drift)):
-            if not callable(value) and (name == "sigma" or value is not None):
-                raise TypeError(
-                    f"{name} must be a callable of (t, x), got {value!r}. For a constant, use "
-                    "Constant(value)."
-                )
-
-    def _step(
-        self, t: Float[Array, ""], x: Float[Array, "..."], dt: Array, dz: Float[Array, "..."]
-    ) -> Float[Array, "..."]:
-        """The recursion (5)."""
-        sigma = evaluate_coefficient("sigma", self.sigma, t, x, [x.shape + self.driver.shape])
-        noise = sigma * jnp.broadcast_to(dz, sigma.shape)
-        change = noise.sum(axis=-1) if self.driver.shape else noise
+        require_callable("sigma", self.sigma)
         if self.drift is not None:
-            change += evaluate_coefficient("drift", self.drift, t, x, [x.shape, ()]) * dt
-        return x + change
+            require_callable("drift", self.drift)
 
+    @property
+    def drivers(self) -> tuple[AbstractDriver, ...]:
+        return (self.driver,)
 
-def evaluate_coefficient(
-    name: str, function: Coefficient, t: Array, x: Array, shapes: list[Any]
-) -> Array:
-    result = function(t, x)
-    if result is None or jnp.iscomplexobj(value := jnp.asarray(result)):
-        raise TypeError(f"{name}(t, x) must return a real array, got {result!r}.")
-    if value.shape not in shapes:
-        raise ValueError(
-            f"{name}(t, x) returned shape {value.shape} for a state of shape {x.shape}, and must "
-            f"return {shapes[0]}. It is called on the state of one path."
-        )
-    return value.astype(x.dtype)
+    def change(
+        self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
+    ) -> State:
+        [dz], name, sigma = noise, "sigma(t, x)", self.sigma(t, x)
+        if isinstance(self.sigma, Diagonal):
+            change = _diagonal_times(like_state(name, sigma, x, lambda shape: [shape, ()]), x, dz)
+        else:
+            sigma = like_state(name, sigma, x, lambda shape: [shape + dz.shape])
+            change = jax.tree.map(lambda leaf: _matrix_times(leaf, dz), sigma)
+        if self.drift is None:
+            return change
+        return jax.tree.map(jnp.add, change, drift_change(self.drift, t, x, dt))
 
 
 def as_sde(sde: Any) -> SDE:
+    """For what is about the paper's equation alone."""
     if not isinstance(sde, SDE):
-        raise TypeError(f"sde must be an SDE(sigma, driver), got {type(sde).__name__}.")
+        raise TypeError(
+            f"sde must be one SDE(sigma, driver, drift), got {type(sde).__name__}. For several "
+            "drivers, use Independent and a sigma that returns a matrix."
+        )
     return sde

@@ -13,18 +13,18 @@ from .._core.arrays import Real
 from .._core.derivatives import linear_map
 from .._core.faults import Fault, enforce
 from .._core.parameters import POSITIVE, Checked, parameter
-from .sde import Coefficient
+from .state import Coefficient, State, as_state
 
 
 class AbstractTracker(Checked):
     """A running statistic of one path, seen at the grid's times. Subclass it for your own."""
 
     @abc.abstractmethod
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> Any:
         """The running state, a pytree of arrays, at the start."""
 
     @abc.abstractmethod
-    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
         """The running state after a step that ended at `(t, x)`."""
 
     def result(self, state: Any) -> Any:
@@ -32,8 +32,21 @@ class AbstractTracker(Checked):
         return state
 
 
-def _observe(of: Coefficient | None, t: Array, x: Array) -> Array:
-    return x if of is None else jnp.asarray(of(t, x), x.dtype)
+def _observe(of: Coefficient | None, t: Array, x: State) -> State:
+    """The state, or what `of` makes of it."""
+    if of is None:
+        return x
+    return as_state(of(t, x), "of(t, x)", lambda value, _: jnp.asarray(value, t.dtype))
+
+
+def _gap(level: Array, of: Coefficient | None, t: Array, x: State) -> Array:
+    watched = _observe(of, t, x)
+    if not eqx.is_array(watched):
+        raise TypeError(
+            f"A passage time watches one array, got {jax.tree.structure(watched)}. Choose it with "
+            'of=, such as of=lambda t, x: x["price"].'
+        )
+    return level - watched
 
 
 class Maximum(AbstractTracker):
@@ -41,11 +54,11 @@ class Maximum(AbstractTracker):
 
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+    def init(self, t: Float[Array, ""], x: State) -> State:
         return _observe(self.of, t, x)
 
-    def update(self, state: Array, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
-        return jnp.maximum(state, _observe(self.of, t, x))
+    def update(self, state: State, t: Float[Array, ""], x: State) -> State:
+        return jax.tree.map(jnp.maximum, state, _observe(self.of, t, x))
 
 
 class Minimum(AbstractTracker):
@@ -53,11 +66,11 @@ class Minimum(AbstractTracker):
 
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
+    def init(self, t: Float[Array, ""], x: State) -> State:
         return _observe(self.of, t, x)
 
-    def update(self, state: Array, t: Float[Array, ""], x: Float[Array, "..."]) -> Array:
-        return jnp.minimum(state, _observe(self.of, t, x))
+    def update(self, state: State, t: Float[Array, ""], x: State) -> State:
+        return jax.tree.map(jnp.minimum, state, _observe(self.of, t, x))
 
 
 class Average(AbstractTracker):
@@ -69,21 +82,22 @@ class Average(AbstractTracker):
     of: Coefficient | None = None
     include_start: bool = eqx.field(static=True, default=True)
 
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> Any:
         value = _observe(self.of, t, x)
-        zero = jnp.zeros_like(value)
+        zero = jax.tree.map(jnp.zeros_like, value)
         return value if self.include_start else zero, zero, jnp.int32(self.include_start)
 
-    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
         # Kahan's sum, since float32 loses a plain one over a long path.
         total, lost, count = state
-        term = _observe(self.of, t, x) - lost
-        new_total = total + term
-        return new_total, lax.stop_gradient((new_total - total) - term), count + 1
+        term = jax.tree.map(jnp.subtract, _observe(self.of, t, x), lost)
+        new_total = jax.tree.map(jnp.add, total, term)
+        lost = jax.tree.map(lambda new, old, term: (new - old) - term, new_total, total, term)
+        return new_total, lax.stop_gradient(lost), count + 1
 
-    def result(self, state: Any) -> Array:
+    def result(self, state: Any) -> State:
         total, _, count = state
-        return total / count.astype(total.dtype)
+        return jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), total)
 
 
 @jax.custom_jvp
@@ -116,13 +130,13 @@ class FirstPassage(AbstractTracker):
     level: Real = parameter(ndim=None)
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
-        gap = self.level - _observe(self.of, t, x)
+    def init(self, t: Float[Array, ""], x: State) -> Any:
+        gap = _gap(self.level, self.of, t, x)
         return jnp.where(gap == 0, t, jnp.inf), jnp.sign(gap), gap
 
-    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
         time, direction, _ = state
-        gap = self.level - _observe(self.of, t, x)
+        gap = _gap(self.level, self.of, t, x)
         return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), direction, gap
 
     def result(self, state: Any) -> Array:
@@ -141,14 +155,14 @@ class SmoothPassage(AbstractTracker):
     width: Real = parameter(POSITIVE)
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
-        gap = self.level - _observe(self.of, t, x)
+    def init(self, t: Float[Array, ""], x: State) -> Any:
+        gap = _gap(self.level, self.of, t, x)
         return jnp.broadcast_to(t, gap.shape), t, jnp.sign(gap), jnp.abs(gap)
 
-    def update(self, state: Any, t: Float[Array, ""], x: Float[Array, "..."]) -> Any:
+    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
         time, before, direction, closest = state
         time += (t - before) * jax.nn.sigmoid(closest / self.width)
-        closest = jnp.minimum(closest, direction * (self.level - _observe(self.of, t, x)))
+        closest = jnp.minimum(closest, direction * _gap(self.level, self.of, t, x))
         return time, t, direction, closest
 
     def result(self, state: Any) -> Array:

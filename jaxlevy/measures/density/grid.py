@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.special import LOG_ZERO, gauss_legendre, log_sum
-from .density_ends import REACH, Ends, Sides
-from .density_scan import OFFSET, Scan, floor
-from .quadrature import ORDER
+from ..._core.special import LOG_ZERO, gauss_legendre, log_sum
+from ..quadrature import ORDER
+from .ends import REACH, Ends, Sides
+from .scan import OFFSET, Scan, floor
 
 Shape = Callable[[Sides], Sides]
 PerCell = Float[Array, "2 cells"]

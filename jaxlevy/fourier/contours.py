@@ -14,18 +14,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from ..measures.base import AbstractMeasure
-from ..measures.meixner import Meixner
 from ..measures.merton import Merton
-from ..measures.nig import NIG
 from ..measures.stable import Stable
-from ..measures.tempered import AbstractTempered
 from .spectrum import RUNGS, Spectrum, frozen, negligible_depth, terms_of
 
 _SPARE = 24
 # Halfway to the angle past which a Gaussian's transform grows.
 _SLOPE = float(np.tan(np.pi / 8))
-# Families whose `_cumulant` continues past the strip, and stays tame within that angle.
-_CONTINUED = (AbstractTempered, NIG, Meixner, Stable, Merton)
 
 
 class Contours(NamedTuple):
@@ -39,13 +34,9 @@ class Contours(NamedTuple):
     chosen: Int[Array, " points"]
 
 
-def _can_bend(measure: AbstractMeasure) -> bool:
-    return all(isinstance(part, _CONTINUED) for part in terms_of(measure))
-
-
 def default_nodes(measure: AbstractMeasure, dtype: Any) -> int:
     wide = any(isinstance(part, Stable | Merton) for part in terms_of(measure))
-    nodes = (320 if wide else 160) if _can_bend(measure) else 512
+    nodes = (320 if wide else 160) if measure.continues_past_strip else 512
     return nodes if dtype == np.float32 else 2 * nodes
 
 
@@ -101,7 +92,7 @@ def plan_contours(
     """Contours for the law at the times `t`, one or one a point, near the points `x`."""
     measure, t, x = frozen((measure, t, x))
     dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
-    upper, bends = x > spectrum.centre, _can_bend(measure)
+    upper, bends = x > spectrum.centre, measure.continues_past_strip
     saddles = _saddles(spectrum, t, x, upper)
     # Tilting away from the jumps narrows a law.
     reach = spectrum.reach * (1 + jnp.abs(saddles[0]) * spectrum.width * (1 if bends else 1 / 8))

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.faults import Fault, Report, report
-from .._core.special import LOG_ZERO, log_sum
-from .density_ends import (
+from ..._core.faults import Fault, Report, report
+from ..._core.special import LOG_ZERO, log_sum
+from .ends import (
     SIGNS,
     Ends,
     Function,
@@ -20,9 +20,9 @@ from .density_ends import (
     log_shape,
     signed_size,
 )
-from .density_faults import TOLERANCE, quadrature_fault, value_faults
-from .density_grid import Cells, PerCell, Shape, place_edges, sample_cells, split_at_valleys
-from .density_scan import scan
+from .faults import TOLERANCE, quadrature_fault, value_faults
+from .grid import Cells, PerCell, Shape, place_edges, sample_cells, split_at_valleys
+from .scan import scan
 
 # A tail that stops this many e-folds below its peak has underflowed. It was not cut off.
 _FADED = 35.0

@@ -91,7 +91,7 @@ def invert(
     nodes = nodes or default_nodes(process.measure, dtype)
     contours = plan_contours(process.measure, spectrum, t, x, nodes)
     s = contours.tilt[:, None].astype(contours.offsets.dtype) + contours.offsets
-    cumulants = process.measure._cumulant(s)
+    cumulants = process.measure.unchecked_cumulant(s)
     kernels = [contours.weights]
     if tails:
         kernels.append(jnp.where(s == 0, contours.at_pole, contours.weights / s))

@@ -13,16 +13,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from .._core.arrays import as_count, cast, common_dtype, is_traced
-from .._core.faults import Fault
-from .._core.special import LOG_ZERO
-from .._core.staging import traced_identity
-from .base import AbstractMeasure
-from .branches import Branches, Points, two_sided
-from .density_ends import REACH, fit_power_laws, log_shape
-from .density_faults import derivative_faults
-from .density_survey import Survey, survey
-from .quadrature import jump_cumulant, log_moments
+from ..._core.arrays import as_count, cast, common_dtype, is_traced
+from ..._core.faults import Fault
+from ..._core.special import LOG_ZERO
+from ..._core.staging import traced_identity
+from ..base import AbstractMeasure
+from ..branches import Branches, Points, two_sided
+from ..quadrature import jump_cumulant, log_moments
+from .ends import REACH, fit_power_laws, log_shape
+from .faults import derivative_faults
+from .survey import Survey, survey
 
 # Past the sizes that are searched, a heavy tail gets cells until its mass has fallen by these logs.
 _FAR_DEPTHS = np.linspace(2.5, 40, 16)
@@ -89,7 +89,9 @@ class AbstractDensity(AbstractMeasure):
             )
         return value.reshape(()).astype(z.dtype)
 
-    def _fingerprint(self) -> Hashable:
+    def fingerprint(self) -> Hashable:
+        """What the user's code computes today, so that a change compiles again."""
+
         def user_code(measure: AbstractDensity, z: Array) -> Any:
             return measure._checked_density(z), measure.closed_form_cumulant(z * 1j)
 
@@ -100,8 +102,8 @@ class AbstractDensity(AbstractMeasure):
         arrays, rest = eqx.partition(cast(self, dtype), eqx.is_array)
         program = jax.make_jaxpr(lambda z: self._checked_density(z))(np.ones((), dtype))
         if jax.tree.leaves(arrays) or is_traced(program.consts):
-            return _traced_survey(eqx.combine(lax.stop_gradient(arrays), rest), self._fingerprint())
-        return jax.tree.map(jnp.asarray, _constant_survey(self, self._fingerprint()))
+            return _traced_survey(eqx.combine(lax.stop_gradient(arrays), rest), self.fingerprint())
+        return jax.tree.map(jnp.asarray, _constant_survey(self, self.fingerprint()))
 
     def _sides(self, found: Survey) -> Branches:
         """One branch a side, which is all that the quadrature needs."""
@@ -118,7 +120,7 @@ class AbstractDensity(AbstractMeasure):
             edges=found.edges,
         )
 
-    def _branches(self) -> Branches:
+    def branches(self) -> Branches:
         found, modes = self._survey(), self.max_modes
         sides = self._sides(found)
         index = lax.stop_gradient(jnp.maximum(sides.outer_index, 1e-3))[:, None]
@@ -146,7 +148,7 @@ class AbstractDensity(AbstractMeasure):
             family=(0,) * (2 * modes),
         )
 
-    def _cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         w = s.astype(jnp.promote_types(s.dtype, "complex64"))
         value = self.closed_form_cumulant(s)
         if value is None:
@@ -164,16 +166,14 @@ class AbstractDensity(AbstractMeasure):
             )
         return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
 
-    def _strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Any, Any]:
         below, above = self._survey().decay
         return -below, above
 
-    def _faults(self) -> list[Fault]:
+    def faults(self) -> list[Fault]:
         found = self._survey()
-        rows = zip(found.faults.table, found.faults.messages, strict=True)
-        faults = [Fault(row[0] > 0, message, tuple(row[1:])) for row, message in rows]
         findings = found.ends, found.edges, found.yardstick, found.rough_at
-        return faults + derivative_faults(self._checked_density, *findings)
+        return found.faults.faults() + derivative_faults(self._checked_density, *findings)
 
 
 @eqx.filter_jit

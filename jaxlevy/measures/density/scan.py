@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.special import LOG_ZERO
-from .density_ends import REACH, SIGNS, Function, Sides, evaluate, value_range
+from ..._core.special import LOG_ZERO
+from .ends import REACH, SIGNS, Function, Sides, evaluate, value_range
 
 # The scan's shift, in steps, away from round numbers, where formulas have their kinks.
 OFFSET = 0.37

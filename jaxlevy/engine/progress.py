@@ -1,7 +1,7 @@
 """A progress bar that compiled code advances."""
 
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from tqdm import tqdm
@@ -22,6 +22,11 @@ def _advance(total: int) -> None:
             _open_bars.pop().close()
 
 
-def tick(total: int) -> None:
-    """Count one of `total` pieces of work, when the compiled code gets here."""
-    jax.debug.callback(lambda: _advance(total))
+class Ticker(NamedTuple):
+    """Counts one of `total` pieces of work when the compiled code gets to it. 0 shows no bar."""
+
+    total: int
+
+    def __call__(self) -> None:
+        if self.total:
+            jax.debug.callback(lambda: _advance(self.total))

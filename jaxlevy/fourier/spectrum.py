@@ -72,14 +72,14 @@ def _recurrence(part: AbstractMeasure, u: Array) -> Array | float:
     if not isinstance(part, Atoms | Merton):
         return 0.0
     lasting = -part.rate * jnp.expm1(-((u * part.std) ** 2) / 2) if isinstance(part, Merton) else 0
-    return -part._cumulant(1j * u).real - lasting
+    return -part.unchecked_cumulant(1j * u).real - lasting
 
 
 def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Array, Array, Array]:
     """Tilts in geometric steps, away from 0 at first and then towards the end of the strip."""
     assert process.measure is not None
     dtype = longest.dtype
-    edge = jnp.abs(jnp.array(process._strip(), dtype))[:, None]
+    edge = jnp.abs(jnp.array(process.strip(), dtype))[:, None]
     heavy = edge == 0
     edge = jnp.where(heavy, 1 / shortest, edge)
     low = jnp.log(jnp.minimum(1 / longest, edge)) - 5
@@ -87,7 +87,7 @@ def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Arra
     log_step = low + (high - low) * np.linspace(0, 1, RUNGS, dtype=dtype)[None]
     step = jnp.exp(log_step)
     tilts = jnp.where(heavy, 0, np.array([[-1], [1]], dtype) * step / (1 + step / edge))
-    cumulants = process.measure._cumulant(tilts) + (tilts * process.volatility) ** 2 / 2
+    cumulants = process.measure.unchecked_cumulant(tilts) + (tilts * process.volatility) ** 2 / 2
     barriers = jnp.where(heavy, 0, 2 * jnp.log1p(step / edge) - log_step)
     return tilts, jnp.where(jnp.isnan(cumulants), jnp.inf, cumulants), barriers
 
@@ -97,7 +97,7 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     process, t = frozen((process, t))
     assert process.measure is not None
     u = jnp.asarray(np.exp(_log_frequencies(t.dtype)))
-    exponent = process.measure._cumulant(1j * u)
+    exponent = process.measure.unchecked_cumulant(1j * u)
     decay = (u * process.volatility) ** 2 / 2 - exponent.real
     lasting = decay - sum(_recurrence(part, u) for part in terms_of(process.measure))
     decays = jnp.stack([decay, lasting])
@@ -109,7 +109,7 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     ]
     width = 1 / frequency[0]
 
-    branches = process.measure._branches()
+    branches = process.measure.branches()
     empty = branches.weight == 0
     finitely_many = (process.volatility == 0) & jnp.all(empty | (branches.inner_index < 0))
     smoothing_rate = jnp.where(jnp.isfinite(lasting), lasting, 0).max()

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import add_derivative
-from .._core.special import LOG_ZERO
+from ..._core.derivatives import add_derivative
+from ..._core.special import LOG_ZERO
 
 Function = Callable[[Float[Array, ""]], Float[Array, ""]]
 Sides = Float[Array, "2 points"]

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import is_differentiated
-from .._core.faults import Fault
-from .._core.special import LOG_ZERO, gauss_legendre, horner
-from .density_ends import SIGNS, Ends, Function, PowerLaws, Sides, evaluate, signed_size
-from .density_grid import Cells, PerCell
-from .density_scan import Scan, floor
-from .quadrature import ORDER
+from ..._core.derivatives import is_differentiated
+from ..._core.faults import Fault
+from ..._core.special import LOG_ZERO, gauss_legendre, horner
+from ..quadrature import ORDER
+from .ends import SIGNS, Ends, Function, PowerLaws, Sides, evaluate, signed_size
+from .grid import Cells, PerCell
+from .scan import Scan, floor
 
 # The estimated relative error from which a density is refused.
 TOLERANCE = 1e-3

@@ -1,0 +1,1 @@
+"""The one path loop: its scan, what it saves, and its tiles, threads and devices."""

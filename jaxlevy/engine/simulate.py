@@ -1,0 +1,213 @@
+"""The entry points: `simulate`, `increments` and `euler`."""
+
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._core.arrays import Real, as_count, as_float, cast, common_dtype
+from .._core.faults import Check, Fault, enforce, raise_known
+from ..grid import TimeGrid, as_grid
+from ..process import AbstractDriver, as_driver
+from ..schemes.base import AbstractScheme
+from ..schemes.noise import as_scheme, prepare_noise
+from ..solver.equation import AbstractEquation, as_equation
+from ..solver.euler import AbstractSolver, as_solver
+from ..solver.solution import Solution
+from ..solver.state import PerPath, State, as_state, state_size
+from ..solver.tracking import AbstractTracker, as_trackers
+from .batch import Batch, over_paths
+from .checks import check_paths, check_start
+from .layout import check_output_fits, plan_layout
+from .motion import stage_motion
+from .saving import SavedTimes, Saving, as_saving
+from .scan import record, replay, solve
+
+
+def simulate(
+    sde: AbstractEquation,
+    x0: State | PerPath,
+    t1: Real,
+    *,
+    steps: int | None = None,
+    grid: Real | None = None,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    t0: Real = 0.0,
+    scheme: AbstractScheme | None = None,
+    solver: AbstractSolver | None = None,
+    save_at: Real | Literal["steps"] | None = None,
+    track: dict[str, AbstractTracker] | None = None,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Solution:
+    """Simulate `sde` from `x0`, by default with Euler steps: the recursion (5).
+
+    It compiles itself, and works under `jit`, `vmap`, `grad` and `jvp`. Path `i` depends only on
+    the key and on `i`, not on `paths`, `save_at`, `track` or `mesh`.
+
+    Args:
+        sde: The equation: an `SDE`, a `Drift`, or a sum of them.
+        x0: The state at `t0`: a number, an array or a pytree of them, which all paths share; or
+            `PerPath(starts)`. A plain list or tuple that has an array's form is one array.
+        t1: The end time.
+        steps: The number of equal steps from `t0` to `t1`.
+        grid: Increasing times from `t0` to `t1`, both included, in place of `steps`.
+        key: A JAX random key of any kind.
+        paths: The number of paths. `None` is one path with no batch axis, or with `PerPath` one
+            for each start.
+        t0: The start time.
+        scheme: How the increments are drawn. The default is `GaussianSmallJumps()`.
+        solver: How a step is taken. The default is `Euler()`.
+        save_at: `None` for the end only, `"steps"` for every state on the grid, or sorted times.
+            A time between grid points is hit exactly, by a part of the step.
+        track: Statistics to carry along each path, such as `{"high": Maximum()}`.
+        mesh: Devices to share the paths among.
+        throw: Whether a path that stops being finite, or passes `max_jumps`, raises. If not,
+            `Solution.ok` marks it.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The paths' ends, their saved states and the trackers' results.
+    """
+    sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
+    shared, own, paths = _starts(x0, paths)
+    dtype = common_dtype(sde, shared, own)
+    shared, own = cast((shared, own), dtype)
+    one = shared if own is None else jax.tree.map(_one_row, own)
+    time_grid = as_grid(t0, t1, steps, grid, dtype)
+    batch = _batch(paths, time_grid, max(state_size(one), _components(sde.drivers)), mesh, progress)
+    saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
+    ts = _saved_times(saving, time_grid)
+    remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
+    check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
+
+    motion = stage_motion(sde, solver, track, one, dtype, mesh)
+    noise, driver_check = prepare_noise(as_scheme(scheme), sde.drivers, time_grid.spacing, key)
+    start_check = check_start((sde, solver, track), shared if own is None else own)
+    checks: list[Check] = [*raise_known(driver_check, start_check)]
+    ends = over_paths(solve, batch, own, motion, noise, time_grid, shared, saving)
+    if throw:
+        checks.append(check_paths(ends.not_finite, ends.too_many_jumps, noise.jump_limit))
+    return enforce(Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok), *checks)
+
+
+def increments(
+    driver: AbstractDriver,
+    t1: Real,
+    *,
+    steps: int | None = None,
+    grid: Real | None = None,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    scheme: AbstractScheme | None = None,
+    mesh: Mesh | None = None,
+) -> Float[Array, "..."]:
+    """The driver's increments over the steps from 0 to `t1`: law (4) under the default scheme.
+
+    They are the increments that `simulate` uses for the same key, and the arguments are the same.
+
+    Returns:
+        An array of shape `(paths, steps, *driver.shape)`, without the first axis if `paths` is
+        `None`.
+    """
+    dtype = common_dtype(as_driver(driver))
+    time_grid = as_grid(0.0, t1, steps, grid, dtype)
+    batch = _batch(paths, time_grid, _components([driver]), mesh, False)
+    size = batch.count * time_grid.steps * math.prod(driver.shape) * dtype.itemsize
+    check_output_fits(size, mesh, "Use simulate with save_at or track, which stores no increments.")
+    noise, driver_check = prepare_noise(as_scheme(scheme), (driver,), time_grid.spacing, key)
+    checks = raise_known(driver_check)
+    values, not_finite, too_many_jumps = over_paths(record, batch, None, noise)
+    return enforce(values, *checks, check_paths(not_finite, too_many_jumps, noise.jump_limit))
+
+
+def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
+    """The recursion (5) on one path of given noise. Use `jax.vmap` for several paths.
+
+    Args:
+        sde: The equation.
+        x0: The state at `ts[0]`.
+        ts: Sorted times, which may be uneven.
+        increments: Its entry `i` is the driver's change from `ts[i]` to `ts[i + 1]`. For an
+            equation that has not exactly one driver, a tuple with such an array for each.
+
+    Returns:
+        The states at `ts`, on a leading axis.
+    """
+    sde, x0, ts = as_equation(sde), as_state(x0, "x0"), as_float(ts, "ts")
+    several = len(sde.drivers) != 1 and isinstance(increments, tuple | list)
+    noise = tuple(
+        as_float(part, "increments") for part in (increments if several else [increments])
+    )
+    expected = [(ts.size - 1, *driver.shape) for driver in sde.drivers]
+    if ts.ndim != 1 or [part.shape for part in noise] != expected:
+        raise ValueError(
+            "euler takes one path: times ts of shape (n + 1,), and for each driver, increments of "
+            f"shape (n, *driver.shape). Got {ts.shape} and {[part.shape for part in noise]}, for "
+            f"drivers of shapes {[driver.shape for driver in sde.drivers]}. Use jax.vmap for a "
+            "batch."
+        )
+    unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."
+    faults = [Fault(~(ts[1:] >= ts[:-1]) | jnp.isinf(jnp.diff(ts)), unsorted, (ts[:-1], ts[1:]))]
+    faults += [
+        Fault(~jnp.isfinite(dz), "increments must be finite, got {:.7g}.", (dz,)) for dz in noise
+    ]
+    return follow(sde, x0, ts, tuple(dz[None] for dz in noise), None, faults)
+
+
+def follow(
+    sde: AbstractEquation,
+    x0: State,
+    ts: Float[Array | np.ndarray, " times"],
+    noise: tuple[Float[Array | np.ndarray, "paths steps ..."], ...],
+    paths: int | None,
+    faults: list[Fault],
+) -> State:
+    """Euler's states at `ts` on given noise, for `euler` and the analysis. It raises `faults`."""
+    dtype, steps = common_dtype(sde, x0, noise), max(len(ts) - 1, 1)
+    x0, ts, noise = cast((x0, ts, noise), dtype)
+    checks = raise_known(check_start(sde, x0), faults)
+    motion = stage_motion(sde, as_solver(None), {}, x0, dtype)
+    batch = Batch(paths, plan_layout(paths or 1, steps, state_size(x0), None, block=steps))
+    ends = over_paths(replay, batch, noise, motion, ts, x0)
+    message = "The state stopped being finite. Check sigma and the drift for NaN or fast growth."
+    return enforce(ends.xs, *checks, [Fault(ends.not_finite, message)])
+
+
+def _starts(x0: Any, paths: Any) -> tuple[State | None, State | None, int | None]:
+    """The start that all paths share or else those of each, and the number of paths."""
+    if not isinstance(x0, PerPath):
+        return as_state(x0, "x0"), None, paths
+    if paths is not None and as_count(paths, "paths") != x0.count():
+        raise ValueError(
+            f"x0 holds {x0.count()} starts, and paths={paths}. Give PerPath one start for each "
+            "path on its leading axis, or leave out paths."
+        )
+    return None, x0.starts, x0.count()
+
+
+def _one_row(leaf: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _components(drivers: Any) -> int:
+    return sum(len(driver.components()) for driver in drivers)
+
+
+def _batch(paths: Any, grid: TimeGrid, width: int, mesh: Any, progress: bool) -> Batch:
+    paths = None if paths is None else as_count(paths, "paths")
+    return Batch(paths, plan_layout(paths or 1, grid.steps, width, mesh), mesh, bool(progress))
+
+
+def _saved_times(saving: Saving, grid: TimeGrid) -> Float[Array, " times"]:
+    if isinstance(saving, str):
+        return eqx.filter_jit(TimeGrid.all_times)(grid)
+    ts = saving.ts if isinstance(saving, SavedTimes) else grid.t1[None]
+    return jax.device_put(ts) if isinstance(ts, np.ndarray) else ts

@@ -1,0 +1,118 @@
+"""What an equation is: a sum of terms, each with the noise it needs and the change it makes."""
+
+import abc
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.parameters import Checked
+from ..process import AbstractDriver
+from .state import Coefficient, State, like_state
+
+
+class AbstractEquation(Checked):
+    """The right-hand side of a stochastic differential equation. Equations add with `+`."""
+
+    @property
+    @abc.abstractmethod
+    def drivers(self) -> tuple[AbstractDriver, ...]:
+        """The independent processes whose increments `change` takes."""
+
+    @abc.abstractmethod
+    def change(
+        self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
+    ) -> State:
+        """How one path's state moves in a step, with the coefficients held at `(t, x)`.
+
+        Args:
+            t: The time at which the coefficients are read.
+            x: The state at which they are read.
+            dt: The length of the step.
+            noise: The increment of each of `drivers` over the step.
+
+        Returns:
+            The change, with the structure and the shapes of `x`.
+        """
+
+    def __add__(self, other: "AbstractEquation") -> "EquationSum":
+        if not isinstance(other, AbstractEquation):
+            return NotImplemented
+        return EquationSum(self, other)
+
+
+class EquationSum(AbstractEquation):
+    """The equation whose right-hand side is the sum of those in `parts`, which `a + b` builds.
+
+    The parts have independent noise, even if they are one object.
+    """
+
+    parts: tuple[AbstractEquation, ...]
+
+    def __init__(self, *parts: AbstractEquation):
+        if not parts or not all(isinstance(part, AbstractEquation) for part in parts):
+            raise TypeError(f"EquationSum takes one or more equations, got {parts!r}.")
+        nested = (part.parts if isinstance(part, EquationSum) else (part,) for part in parts)
+        self.parts = tuple(term for terms in nested for term in terms)
+
+    @property
+    def drivers(self) -> tuple[AbstractDriver, ...]:
+        return tuple(driver for part in self.parts for driver in part.drivers)
+
+    def change(
+        self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
+    ) -> State:
+        unused = iter(noise)
+        changes = [
+            part.change(t, x, dt, tuple(itertools.islice(unused, len(part.drivers))))
+            for part in self.parts
+        ]
+        return jax.tree.map(lambda first, *others: sum(others, first), *changes)
+
+
+class Drift(AbstractEquation):
+    """The equation `dX = fn(t, X) dt`.
+
+    Args:
+        fn: A callable of `(t, x)` that returns the state's structure. Each leaf has the shape of
+            the state's, or is a scalar.
+    """
+
+    fn: Coefficient
+
+    def __check_init__(self) -> None:
+        require_callable("Drift.fn", self.fn)
+
+    @property
+    def drivers(self) -> tuple[AbstractDriver, ...]:
+        return ()
+
+    def change(
+        self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
+    ) -> State:
+        return drift_change(self.fn, t, x, dt)
+
+
+def drift_change(drift: Coefficient, t: Float[Array, ""], x: State, dt: Float[Array, ""]) -> State:
+    rate = like_state("drift(t, x)", drift(t, x), x, lambda shape: [shape, ()])
+    return jax.tree.map(lambda rate, leaf: jnp.broadcast_to(rate * dt, leaf.shape), rate, x)
+
+
+def require_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a callable of (t, x), got {value!r}. For a constant, use "
+            "Constant(value)."
+        )
+
+
+def as_equation(sde: Any) -> AbstractEquation:
+    if not isinstance(sde, AbstractEquation):
+        raise TypeError(
+            f"sde must be an SDE(sigma, driver), a Drift or a sum of them, got "
+            f"{type(sde).__name__}."
+        )
+    return sde

@@ -1,0 +1,63 @@
+"""What a solver is, and the default one."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.parameters import Checked
+from .equation import AbstractEquation
+from .state import State
+
+
+class AbstractSolver(Checked):
+    """One step of one path. Subclass it for your own."""
+
+    @abc.abstractmethod
+    def step(
+        self,
+        equation: AbstractEquation,
+        t: Float[Array, ""],
+        x: State,
+        dt: Float[Array, ""],
+        noise: Sequence[Array],
+    ) -> State:
+        """The state after a step.
+
+        A saved time inside a step is reached by a shorter step from the same start, so `dt` may
+        be anything from 0 up.
+
+        Args:
+            equation: Its method `change` evaluates the right-hand side.
+            t: The time at which the step starts.
+            x: The state there.
+            dt: The length of the step.
+            noise: The increment of each of `equation.drivers` over the step.
+        """
+
+
+class Euler(AbstractSolver):
+    """`X + drift(t, X) dt + sigma(t, X) dZ`: the recursion (5), and the default solver."""
+
+    def step(
+        self,
+        equation: AbstractEquation,
+        t: Float[Array, ""],
+        x: State,
+        dt: Float[Array, ""],
+        noise: Sequence[Array],
+    ) -> State:
+        return jax.tree.map(jnp.add, x, equation.change(t, x, dt, noise))
+
+
+_DEFAULT = Euler()
+
+
+def as_solver(solver: Any) -> AbstractSolver:
+    solver = _DEFAULT if solver is None else solver
+    if not isinstance(solver, AbstractSolver):
+        raise TypeError(f"solver must be a solver such as Euler(), got {solver!r}.")
+    return solver

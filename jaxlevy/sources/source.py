@@ -1,0 +1,69 @@
+"""Where a scheme gets its random numbers.
+
+Each number has an address, and no state is carried. So a path does not depend on tiles, threads or
+devices, and a gradient can draw a tile again rather than store it.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .threefry import Words, as_word, key_words, threefry
+from .transforms import normal_pair, uniform
+
+# Sets the first hash apart from those that `jax.random.split` makes of the same key.
+_SALT = np.uint32(0x4C657679)
+
+
+class Source(eqx.Module):
+    """Pseudo-random numbers, addressed by a path and an index, which broadcast together."""
+
+    key: Words
+
+    @classmethod
+    def from_key(cls, key: PRNGKeyArray) -> "Source":
+        """The source of a JAX key of any kind."""
+        return cls(key_words(key)).fork(_SALT, _SALT)
+
+    def fork(self, first: ArrayLike, second: ArrayLike) -> "Source":
+        """An independent source for each pair of integers. Draw nothing from the one forked."""
+        return Source(threefry(self.key, first, second))
+
+    def stream(self, first: ArrayLike, second: ArrayLike = 0) -> "Source":
+        """An independent source at no cost, since Threefry's outputs are so for distinct keys.
+
+        Unlike forks, streams of streams coincide with other streams.
+        """
+        return Source((self.key[0] ^ as_word(first), self.key[1] ^ as_word(second)))
+
+    def words(self, path: ArrayLike, index: ArrayLike) -> Words:
+        """64 random bits."""
+        return threefry(self.key, path, index)
+
+    def uniforms(self, path: ArrayLike, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
+        """Uniforms on (0, 1], with 62 bits next to 0."""
+        return uniform(self.words(path, index), dtype)
+
+    def _normal_pairs(self, paths: Array, pairs: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+        words = self.words(paths[None], pairs[:, None])
+        if dtype == np.float64:
+            words += self.words(paths[None], ~pairs[:, None])
+        return normal_pair(words, np.dtype(dtype))
+
+    def normals(
+        self, paths: Int[Array, " paths"], first: Int[Array, ""], count: int, dtype: DTypeLike
+    ) -> Float[Array, "count paths"]:
+        """The standard normals at `count` consecutive indices, of which the `first` is even."""
+        pairs = (first >> 1) + jnp.arange(-(-count // 2), dtype=jnp.int32)
+        even, odd = (half[:, None] for half in self._normal_pairs(paths, pairs, dtype))
+        is_even = np.array([True, False])[None, :, None]
+        return jnp.where(is_even, even, odd).reshape(-1, len(paths))[:count]
+
+    def normals_at(
+        self, paths: Int[Array, " paths"], indices: Int[Array, " count"], dtype: DTypeLike
+    ) -> Float[Array, "count paths"]:
+        """The same normals at any indices, for twice the work."""
+        even, odd = self._normal_pairs(paths, indices >> 1, dtype)
+        return jnp.where((indices[:, None] & 1) == 0, even, odd)
