@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, Int
 from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced
 from ._core.faults import Fault, enforce
 
+_COARSE_STEPS = 32
+
 
 class Steps(NamedTuple):
     """Where some steps start, how long they are, and where they end."""
@@ -27,6 +29,7 @@ class Spacing(eqx.Module):
     Attributes:
         horizon: The whole length of time.
         steps: The number of steps, as a float.
+        coarse: Whether the steps are so few that each is likely to hold many jumps.
         relative: Each step's length over the mean length, or `None` for equal steps.
         distinct: For uneven steps that are concrete, the values in `relative` that differ by more
             than rounding, and which of them each step has.
@@ -34,13 +37,14 @@ class Spacing(eqx.Module):
 
     horizon: Float[Array, ""]
     steps: Float[Array, ""]
+    coarse: bool = eqx.field(static=True)
     relative: Float[Array, " steps"] | None = None
     distinct: tuple[Float[Array, " lengths"], Int[Array, " steps"]] | None = None
 
 
 def equal_spacing(horizon: Any, steps: int) -> Spacing:
     """The spacing of `steps` equal steps."""
-    return Spacing(horizon, np.asarray(steps, horizon.dtype))  # pyright: ignore[reportArgumentType]
+    return Spacing(horizon, np.asarray(steps, horizon.dtype), steps <= _COARSE_STEPS)  # pyright: ignore[reportArgumentType]
 
 
 class TimeGrid(eqx.Module):
@@ -124,7 +128,7 @@ def grid_through(times: Any, dtype: DTypeLike, rounding: float | None = None) ->
         xp.asarray(value, dtype)
         for value in (times[0], times[-1], horizon, steps, lengths / mean, times)
     )
-    return TimeGrid(t0, t1, Spacing(horizon, count, relative, distinct), steps, times)  # pyright: ignore[reportArgumentType]
+    return TimeGrid(t0, t1, Spacing(horizon, count, False, relative, distinct), steps, times)  # pyright: ignore[reportArgumentType]
 
 
 def _given_grid(t0: Real, t1: Real, grid: Real, dtype: DTypeLike) -> TimeGrid:

@@ -17,7 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
+from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array, Float, PyTree
+
+from .arrays import fresh_array, is_eager
 
 # Numbers in a tile that stays in a core's cache, and in a loop that XLA leaves on one core.
 TILE_NUMBERS, KERNEL_NUMBERS = 2**16, 2**10
@@ -34,14 +37,39 @@ def cores() -> int:
 
 
 @functools.cache
+def _known_options(**options: Any) -> dict[str, Any]:
+    """Those of these options for `jax.jit` that this XLA has. Only an outermost call takes any."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: options[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in options.items() if is_known(name)}
+
+
 def wide_vectors() -> dict[str, Any]:
-    """Options for `jax.jit` that use AVX-512 where it exists. Only an outermost call takes any."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # This XLA no longer knows the option.
-        return {}
-    return options
+    """Options for a long loop, which use AVX-512 where it exists."""
+    return _known_options(xla_cpu_prefer_vector_width=512)
+
+
+def quick_to_compile() -> dict[str, Any]:
+    """Options for code that runs in a millisecond, and would take a second to compile."""
+    return _known_options(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
+
+
+def runs_now(arguments: PyTree[Any]) -> bool:
+    """Whether work on `arguments` is not being traced, and is for one CPU device."""
+    if not is_eager(arguments) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    return all(
+        isinstance(sharding, SingleDeviceSharding)
+        and {d.platform for d in sharding.device_set} == {"cpu"}
+        for sharding in {array.sharding for array in [*arrays, fresh_array()]}
+    )
 
 
 def _behind_a_branch(value: Array) -> Array:

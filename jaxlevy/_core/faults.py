@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from . import cpu
 from .arrays import is_traced
 from .staging import fingerprint
 
@@ -153,18 +154,25 @@ def enforce(result: T, *checks: Check) -> T:
 
 
 def reporting(
-    function: Callable[..., tuple[T, Sequence[Fault]]],
+    function: Callable[..., tuple[T, Sequence[Fault]]], brief: bool = False
 ) -> Callable[..., tuple[T, Report]]:
-    """Compile a function that returns `(result, faults)`, and leave the raising to the caller."""
+    """Compile a function that returns `(result, faults)`, and leave the raising to the caller.
 
-    @eqx.filter_jit
+    If it is `brief`, an eager call spends less on compiling it.
+    """
+
     def run(_fingerprint: Any, *args: Any, **kwargs: Any) -> tuple[T, Report]:
         result, faults = function(*args, **kwargs)
         return result, report(faults)
 
+    @functools.cache
+    def jitted(quickly: bool) -> Callable[..., tuple[T, Report]]:
+        return eqx.filter_jit(run, compiler_options=cpu.quick_to_compile() if quickly else None)
+
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> tuple[T, Report]:
-        return run(fingerprint((args, kwargs)), *args, **kwargs)
+        quickly = brief and cpu.runs_now((args, kwargs))
+        return jitted(quickly)(fingerprint((args, kwargs)), *args, **kwargs)
 
     return call
 

@@ -15,7 +15,7 @@ from .._core import cpu
 from .._core.arrays import on_host
 from .layout import Layout, devices_of
 from .progress import Ticker
-from .threads import can_use_threads, for_threads, join_batches
+from .threads import for_threads, join_batches
 
 # Past this many states kept for the backward pass, each chunk of paths is recomputed as a whole.
 MOST_KEPT_STATES = 2**24
@@ -142,5 +142,5 @@ def over_paths(function: ChunkFunction, batch: Batch, own: Any, *shared: Any) ->
         own: A pytree of arrays with a row for each path, or `None`.
         *shared: Pytrees that all chunks read. Leaves that are not arrays are static.
     """
-    eager = batch.mesh is None and can_use_threads((own, shared))
+    eager = batch.mesh is None and cpu.runs_now((own, shared))
     return (_on_threads if eager else _in_one_program)(function, batch, own, shared)

@@ -88,8 +88,9 @@ def simulate(
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
 
-    motion = stage_motion(sde, solver, track, one, dtype, mesh)
+    # The tables are computed while the user's code is traced.
     noise, driver_check = prepare_noise(as_scheme(scheme), sde.drivers, time_grid.spacing, key)
+    motion = stage_motion(sde, solver, track, one, dtype, mesh)
     start_check = check_start((sde, solver, track), shared if own is None else own)
     checks: list[Check] = [*raise_known(driver_check, start_check)]
     ends = over_paths(solve, batch, own, motion, noise, time_grid, shared, saving)

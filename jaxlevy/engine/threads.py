@@ -13,27 +13,15 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array, PyTree
 
 from .._core import cpu
-from .._core.arrays import fresh_array, is_eager, is_key
+from .._core.arrays import is_key
 
 T = TypeVar("T")
 
 # JAX takes over a NumPy array without a copy if it starts at a multiple of this.
 _ALIGNMENT = 64
-
-
-def can_use_threads(arguments: PyTree[Any]) -> bool:
-    """Whether work on `arguments` runs now, on one CPU device."""
-    if not is_eager(arguments) or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    return all(
-        isinstance(array.sharding, SingleDeviceSharding) and array.device.platform == "cpu"
-        for array in [*arrays, fresh_array()]
-    )
 
 
 class _Settings(NamedTuple):

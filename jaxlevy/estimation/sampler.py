@@ -15,7 +15,7 @@ from .._core import cpu
 from .._core.arrays import is_eager
 from .._core.faults import compiled
 from .._core.staging import Staged
-from ..engine.threads import can_use_threads, for_threads, map_in_threads
+from ..engine.threads import for_threads, map_in_threads
 from ..schemes.noise import Noise
 from ..solver.solution import Solution
 from ..solver.state import state_size
@@ -127,7 +127,7 @@ class Sampler:
     def rows(self, steps: int, first: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of `fn`'s values and of `Solution.ok`, by row, fine or coarse, and lane."""
         problem, level = self._problem, self._level(steps)
-        if problem.mesh is None and can_use_threads((problem, level)):
+        if problem.mesh is None and cpu.runs_now((problem, level)):
             workers, run = cpu.cores(), for_threads(_run_rows, problem, level)
         else:
             workers, run = 1, functools.partial(_run_rows_on_devices, problem, level)

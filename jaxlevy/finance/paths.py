@@ -1,5 +1,6 @@
 """Paths of the log of price over forward: an equation and a tracker, for the engine to run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -111,7 +112,7 @@ class _Runs(AbstractNoise):
         return counts.sum(axis=0, dtype=jnp.int32)
 
 
-@reporting
+@functools.partial(reporting, brief=True)
 def _prepare_runs(
     scheme: AbstractScheme, driver: LevyProcess, horizons: Array, steps: int, key: PRNGKeyArray
 ) -> tuple[tuple[Noise, Array], list[Fault]]:

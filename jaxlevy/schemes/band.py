@@ -35,7 +35,7 @@ _FEWEST_IN_A_STEP = 2.5
 _LAYER_MEAN, _SLOTS, _ROUND_SLOTS = 32, 108, 4
 _FIT_NODES = 48
 # The polynomial's degree, and the relative error in a size that it may have.
-_ACCURACY = {np.dtype(np.float32): (10, 3e-5), np.dtype(np.float64): (18, 1e-7)}
+_ACCURACY = {np.dtype(np.float32): (8, 5e-5), np.dtype(np.float64): (14, 1e-7)}
 # Streams of the source that the pool does not use.
 _COUNTS, _RANKS, _TIMES = 2**28, 2**29, 2**30
 

@@ -53,7 +53,7 @@ class LargeJumps(eqx.Module):
         count = jnp.maximum(self.count[branch], 1e-15)
         share = jnp.minimum(rank * (1 / count), 1 - float(np.finfo(rank.dtype).eps))
         odds = jnp.maximum(share / (1 - share), float(np.finfo(rank.dtype).tiny))
-        return materialise(self.table(materialise(fast_log(odds)), branch))
+        return self.table(materialise(fast_log(odds)), branch)
 
     def size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         """The signed size, which is 0 from `reach` on."""

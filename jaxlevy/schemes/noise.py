@@ -199,4 +199,4 @@ def build_noise(
 
 
 # A program of its own, so that a new sigma or new sizes do not compile the tables again.
-prepare_noise = reporting(build_noise)
+prepare_noise = reporting(build_noise, brief=True)

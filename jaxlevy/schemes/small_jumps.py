@@ -133,7 +133,9 @@ class AbstractCutoffScheme(AbstractScheme):
             feasible = ~absurd & (parts.jumps.reach < jnp.inf) & (block_share > 0)
             reach = jnp.where(feasible, parts.jumps.reach, 0)
             jumps = eqx.tree_at(lambda jumps: jumps.reach, parts.jumps, reach)
-            if relative is None and not process.measure.finitely_many:
+            # A band takes time to compile, and the default cutoff seldom fills a short step.
+            may_be_busy = spacing.coarse or self.cutoff is not None
+            if may_be_busy and relative is None and not process.measure.finitely_many:
                 band = plan_band(jumps, steps)
         law = JumpDiffusion(mean / steps, safe_sqrt(variance / steps), jumps, band, relative)
         return law, faults
