@@ -255,14 +255,16 @@ def _saved(solution: Solution, component: int | None) -> tuple[np.ndarray, np.nd
     """The saved times, and one row of scalar states for each path."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must come from simulate, got {type(solution).__name__}.")
-    ts, xs = np.asarray(solution.ts, float), np.asarray(solution.xs, float)
+    ts = np.asarray(solution.ts, float)
     # Under the user's own `vmap`, every path has its own copy of the times.
     ts, rows = ts.reshape(-1, ts.shape[-1])[0], np.reshape(solution.ts, (-1, ts.shape[-1]))
     if len(ts) < 2 or np.any(rows != ts):
         raise ValueError(
             'The paths need the same two or more times. Simulate with save_at="steps".'
         )
-    xs = xs.reshape(np.size(solution.ok), len(ts), -1)
+    # The entries of a pytree are counted leaf by leaf.
+    leaves = (np.asarray(leaf, float) for leaf in jax.tree.leaves(solution.xs))
+    xs = np.dstack([leaf.reshape(np.size(solution.ok), len(ts), -1) for leaf in leaves])
     if (xs.shape[2] > 1 or component is not None) and component not in range(xs.shape[2]):
         raise ValueError(
             f"component must pick one of the state's {xs.shape[2]} entries, got {component}."

@@ -136,6 +136,20 @@ def test_published_lookback():
     assert_close(finance.price(model, option, paths=PATHS, key=jax.random.key(4)), 10.186114, 0.003)
 
 
+@pytest.mark.slow
+def test_a_scheme_and_a_mesh():
+    driver = jl.LevyProcess(jl.NIG(15, -5, 0.5))
+    model = finance.LocalLevy(100, 1, driver, rates=0.05, dividends=0.02)
+    option, key = finance.European([90, 110], 0.5), jax.random.key(7)
+    options = dict(paths=PATHS + 1, key=key, scheme=jl.TabulatedIncrements())
+    alone = finance.price(model, option, **options)
+    assert_close(alone, finance.fourier_price(model, [90, 110], 0.5), 0.005)
+    shared = finance.price(model, option, mesh=jax.make_mesh((3,), ("paths",)), **options)
+    np.testing.assert_allclose(shared.value, alone.value, rtol=1e-5)
+    with pytest.raises(ValueError, match="max_jumps=3"):
+        finance.price(model, option, paths=100, key=key, scheme=jl.GaussianSmallJumps(max_jumps=3))
+
+
 def skewed(t, x):
     return 0.25 + 0.1 * t - 0.15 * jnp.tanh(4 * x)
 

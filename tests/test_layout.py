@@ -38,6 +38,34 @@ def test_imports_run_one_way_and_use_public_apis():
                 assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{file} imports {layer}"
 
 
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_names(source):
+    """Those that the source defines, and those that it reads from objects or imports."""
+    defined, read = {"_replace", "_fields", "_asdict"}, set()  # A NamedTuple's are public.
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ClassDef):
+            members = (getattr(line, "target", line) for line in node.body)
+            defined |= {getattr(member, "name", getattr(member, "id", "")) for member in members}
+        elif isinstance(node, ast.Attribute) and is_private(node.attr):
+            (defined if isinstance(node.ctx, ast.Store) else read).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            read |= {f"import {alias.name}" for alias in node.names if is_private(alias.name)}
+    return defined, read
+
+
+def test_no_package_reads_the_private_names_of_another():
+    defined, read = private_names("from ..a import _b\nclass C:\n  def _d(self): self._d(e._f)")
+    assert read - defined == {"import _b", "_f"}
+    for layer in LAYERS:
+        path = ROOT / "jaxlevy" / layer
+        files = path.rglob("*.py") if path.is_dir() else [path.with_suffix(".py")]
+        defined, read = private_names("\n".join(file.read_text("utf-8") for file in files))
+        assert read <= defined, layer
+
+
 def test_every_public_name_is_in_the_reference():
     documented = re.findall(r"^::: jaxlevy\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert sorted(documented) == sorted(jl.__all__)

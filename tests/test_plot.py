@@ -26,6 +26,13 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+def test_a_component_of_a_pytree():
+    xs = {"a": np.zeros((1, 3, 2)), "b": np.array([[1.0, 2.0, 3.0]])}
+    paths = jl.Solution(None, np.arange(3.0), xs, {}, np.ones(1, bool))
+    drawn = plot.paths(paths, component=2).lines[0].get_ydata()
+    assert_array_equal(drawn, [1, 2, 3])
+
+
 def test_paths_break_at_jumps():
     path = [0, 0.1, 0, 0.1, 5, 5.1, 5]
     _, ax = plt.subplots()

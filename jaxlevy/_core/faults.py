@@ -167,7 +167,8 @@ def reporting(
 
     @functools.cache
     def jitted(quickly: bool) -> Callable[..., tuple[T, Report]]:
-        return eqx.filter_jit(run, compiler_options=cpu.quick_to_compile() if quickly else None)
+        options: Any = {"compiler_options": cpu.quick_to_compile()} if quickly else {}
+        return eqx.filter_jit(run, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> tuple[T, Report]:

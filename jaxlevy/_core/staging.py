@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, Literal
 from jax.sharding import AbstractMesh, AxisType, Mesh
 from jaxtyping import Array, PyTree
 
-from .arrays import is_eager, is_key, is_traced
+from .arrays import is_key, is_traced
 
 _NO_MESH = AbstractMesh((), ())
 
@@ -115,13 +115,9 @@ class Program:
         self.jaxpr, self.structure = jaxpr, structure
         describer = _Describer()
         self._key = describer.program(jaxpr), structure
-        self._has_custom_rule = describer.met_custom_rule
         self._hash = hash(self._key)
-
-    def compare_derivatives(self) -> None:
-        """Make custom derivative rules part of the comparison."""
-        if self._has_custom_rule:
-            self._key = self._key, _describe_derivative(self.jaxpr)
+        if describer.met_custom_rule:
+            self._key = self._key, _describe_derivative(jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -181,8 +177,6 @@ def stage(
         closed, result = trace_within(Mesh(mesh.devices, mesh.axis_names, manual).abstract_mesh)
     program = Program(closed.jaxpr, jax.tree.structure(result))
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-    if not is_eager((constants, parameters)):
-        program.compare_derivatives()
     return Staged(constants, parameters, program)
 
 

@@ -30,6 +30,10 @@ class Branches(NamedTuple):
     `log_shape` is smooth. Below them the mass goes as `abs(z)**-inner_index dx`, and above them as
     `abs(z)**-outer_index dx`; an index of -inf or inf means that there is none. Branches with the
     same `family` have weights in the same units.
+
+    Every array has one entry, or one row, for each branch. `log_shape` maps an array of shape
+    `(branches, points)` to another. Cells about 0.5 wide, over which it changes by no more than a
+    few units, are enough. The edges should reach from about -30 to where the mass underflows.
     """
 
     sign: PerBranch
