@@ -20,9 +20,10 @@ from .measures.tempered import CGMY, Kou, TemperedStable, VarianceGamma
 from .process import CommonFactors, Independent, LevyProcess
 from .schemes.small_jumps import DropSmallJumps, GaussianSmallJumps
 from .schemes.tabulated import TabulatedIncrements
-from .solver.coefficients import Affine, Constant, Neural, Power, Spline, Surface
+from .solver.coefficients import Affine, Constant, Power, Spline, Surface
 from .solver.equation import AbstractEquation, Drift, EquationSum
 from .solver.euler import AbstractSolver, Euler
+from .solver.neural import Neural
 from .solver.sde import SDE, Diagonal
 from .solver.solution import Solution
 from .solver.state import PerPath

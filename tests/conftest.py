@@ -40,6 +40,14 @@ def float64():
 
 
 @pytest.fixture
+def unoptimised():
+    """For tests of tiny programs, which would spend nearly all their time compiling."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def reference_file():
     """Find a file of outside reference values, or skip the test."""
 

@@ -80,7 +80,7 @@ def with_volatility(volatility):
 
 
 def with_rate(rate):
-    return run(jl.SDE(jl.Constant(1), jl.LevyProcess(jl.Atoms([1], rate[None]))), throw=False)
+    return run(jl.SDE(jl.Constant(1), jl.LevyProcess(jl.Atoms([1], rate[None]))))
 
 
 @pytest.mark.parametrize(

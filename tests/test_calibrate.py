@@ -350,3 +350,28 @@ def test_bad_input(change, error, message):
     arguments = {"loss": towards(1.0), "model": jl.LevyProcess(), "key": jax.random.key(0)}
     with pytest.raises(error, match=message):
         jl.calibrate(**{**arguments, "steps": 1, "progress": False, **change})
+
+
+def test_a_gradient_that_is_only_rounding_moves_nothing():
+    points = jnp.linspace(1.0, 2.0, 50)
+
+    def loss(model, key):
+        cancels = jnp.log(jnp.exp(model["idle"] * points).prod()) - model["idle"] * points.sum()
+        return (model["a"] + cancels - 3) ** 2 + 1e-9 * (model["faint"] - 2) ** 2
+
+    for idle in (0.0, 0.3):
+        start = {name: jnp.float32(x) for name, x in dict(a=1, faint=1, idle=idle).items()}
+        assert jax.grad(loss)(start, None)["idle"] != 0
+        fit = calibrate(loss, start).model
+        assert_allclose([fit["a"], fit["faint"]], [3, 2], rtol=1e-2)
+        assert fit["idle"] == start["idle"]
+
+
+def test_a_failed_check_in_the_loss_logs_nothing(caplog):
+    def loss(s, key):
+        return -jl.LevyProcess(jl.Kou(1, 0.5, 2, 2)).cumulant(s) * 0 - s
+
+    with pytest.warns(RuntimeWarning, match="exponential moment"):
+        fit = calibrate(loss, jnp.float32(0))
+    assert 1 < fit.model < 2
+    assert not caplog.records

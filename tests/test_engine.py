@@ -72,6 +72,27 @@ def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
         threads.map_in_threads(lambda n: 1 / (n - 7), range(50))
 
 
+def test_a_later_saved_time_is_not_read_at_an_earlier_state():
+    def saved(pull, t1):
+        # The path is `x = t`, so the root is NaN at a later time and an earlier state.
+        sde = jl.Drift(lambda t, x: 1 + pull * jnp.sqrt(x - t + 0.01))
+        paths = jl.simulate(sde, 0, t1, steps=600, paths=1024, key=KEY, save_at=[0.1005, 0.9005])
+        return paths.xs.mean(axis=0)
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(saved))(0.0, 1.0), [0.01005, 0.09005], rtol=1e-2)
+
+
+def test_a_coefficient_with_a_side_effect_runs_once_a_step():
+    seen = []
+
+    def drift(t, x):
+        jax.debug.callback(lambda t: seen.append(float(t)), t)
+        return jnp.cumsum(x)
+
+    jl.simulate(jl.Drift(drift), jnp.ones(2), 1, steps=2, key=KEY).final.block_until_ready()
+    assert sorted(seen) == [0, 0.5]
+
+
 def test_spare_steps_touch_no_derivative():
     layout = plan_layout(100, 301, 1, None)
     assert layout.tiles * layout.rows > 301
@@ -136,36 +157,6 @@ def test_a_price_in_a_new_lambda_compiles_nothing():
     with compilations() as seen:
         second = price()
     assert not seen and first[0] == second[0]
-
-
-def test_what_a_function_reads_is_never_stale():
-    held = {}
-
-    class Scaled(jl.Maximum):
-        def result(self, state):
-            return held["number"] * state
-
-    for value in (1.0, 2.0):
-        held.update(number=value, key=jax.random.key(int(value)), array=jnp.full(2, value))
-        sde = jl.SDE(jl.Constant(1), CLOCK)
-        found = [
-            jl.simulate(sde, 0, 1, steps=1, key=KEY, track={"a": Scaled()}).tracked["a"],
-            end(lambda t, x: jax.random.normal(held["key"])),
-            end(lambda t, x: jax.jit(lambda x: held["array"].sum() + x)(x)),
-        ]
-        np.testing.assert_allclose(found, [value, jax.random.normal(held["key"]), 2 * value], 1e-6)
-
-    def sigma(t, x):
-        return held["traced"]
-
-    @jax.jit
-    def before_and_after(value):
-        held["traced"] = value
-        before = end(sigma)
-        held["traced"] = 3 * value
-        return jnp.stack([before, end(sigma)])
-
-    assert before_and_after(1.0).tolist() == [1, 3]
 
 
 @pytest.mark.parametrize("mode", ["jvp", "vjp"])

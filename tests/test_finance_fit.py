@@ -1,6 +1,9 @@
 """Fits of whole surfaces, priced again on fresh random numbers."""
 
+import pickle
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -43,6 +46,15 @@ def test_a_ragged_unsorted_surface_from_a_week_to_five_years(tmp_path):
     assert fit.losses[-1] < fit.losses[0] / 50
     assert abs(fit.model.driver.measure.p_up - 0.3) > 0.01, "the driver stayed at its start"
     np.testing.assert_allclose(fit.model.forward(5.0), 1.1 * np.exp(0.035 * 5), rtol=1e-6)
+    (tmp_path / "fit.pickle").write_bytes(pickle.dumps(fit))
+    script = f"""
+import jax, pickle
+model = pickle.load(open({str(tmp_path / "fit.pickle")!r}, "rb")).model
+print(model.implied_vol(1.1, 0.5, paths=1000, key=jax.random.key(1)))
+"""
+    elsewhere = float(subprocess.check_output([sys.executable, "-c", script]))
+    here = fit.model.implied_vol(1.1, 0.5, paths=1000, key=jax.random.key(1))
+    np.testing.assert_allclose(elsewhere, here, rtol=1e-5)
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", fit.model)
     blank = jax.tree.map(lambda leaf: 0 * leaf, fit.model)
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "model.eqx", blank), fit.model)

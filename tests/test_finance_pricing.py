@@ -213,7 +213,7 @@ def test_a_strike_that_no_path_passes_raises():
     [
         (lambda: finance.European(-1, 1), "strike must be positive"),
         (lambda: finance.Lookback(np.nan, 1, dates=2), "strike must be positive"),
-        (lambda: finance.European(100, 0), "maturity must be positive"),
+        (lambda: finance.European(100, -1), "maturity must be finite and at least 0"),
         (lambda: finance.European(100, 1, call="put"), "True or False, got 'put'"),
         (lambda: finance.Asian(100, 1, dates=0), "dates must be at least 1"),
         (lambda: finance.Barrier(100, 1, level=90, kind="out", dates=2), "kind must be one of"),
@@ -224,3 +224,38 @@ def test_a_strike_that_no_path_passes_raises():
 def test_bad_terms(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def put_value(sigma, driver, option=None, paths=2000, **options):
+    model = finance.LocalLevy(100.0, sigma, driver, **options)
+    option = option or finance.European(100.0, 1.0, call=False)
+    return finance.price(model, option, paths=paths, key=jax.random.key(0))
+
+
+@pytest.mark.slow
+def test_late_jumps_in_a_very_long_schedule():
+    late = jl.LevyProcess(jl.Merton(5.0, -0.1, 0.05))
+    found = put_value(lambda t, x: jnp.where(t < 0.5, 0.0, 1.0), late, paths=256, steps=2**17)
+    exact = finance.fourier_price(finance.LocalLevy(100.0, 1.0, late), 100.0, 0.5, call=False)
+    assert_close(found, exact, 0.1)
+
+
+@pytest.mark.slow
+def test_a_sigma_that_is_held_is_read_nowhere_else():
+    driver, option = (
+        jl.LevyProcess(jl.CGMY(1, 5, 5, 0.5)),
+        finance.Asian(100, 1, dates=4, call=False),
+    )
+
+    def slope(shape):
+        return jax.grad(lambda a: put_value(shape(a), driver, option, grid=(1.0,)).value)(0.5)
+
+    wild = slope(lambda a: lambda t, x: a * (1 + 40 * x**2) * jnp.sqrt(1 + 20 * x))
+    np.testing.assert_allclose(wild, slope(lambda a: a), rtol=1e-4, equal_nan=False)
+
+
+def test_sigma_may_rest_on_the_edge_of_the_strip():
+    found = put_value(
+        lambda t, x: jnp.minimum(0.3 + 30 * x * x, 1.9), jl.LevyProcess(jl.NIG(1.9, 0, 0.1))
+    )
+    assert 0 < found.value < 100

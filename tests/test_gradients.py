@@ -228,3 +228,18 @@ def test_the_bias_of_the_ramp_by_quadrature(name, bound, float64):
     ramped = ravel_pytree(jax.jit(jax.grad(from_the_sampler))(driver).measure)[0]
     exact = ravel_pytree(jax.grad(exact_wave)(driver, 1.0).measure)[0]
     np.testing.assert_allclose(ramped, exact, rtol=0, atol=bound)
+
+
+def test_with_ramp_a_value_and_a_jacobian_may_come_from_two_passes():
+    def draw(rate):
+        driver = jl.LevyProcess(jl.Atoms([0.5], rate[None]))
+        scheme = jl.GaussianSmallJumps(ramp=True)
+        return jl.increments(driver, 1.0, steps=1, paths=2_000_000, key=KEY, scheme=scheme)
+
+    for rate in (jnp.float32(2), jnp.float32(0)):
+        together, slopes = jax.jvp(draw, (rate,), (jnp.float32(1),))
+        np.testing.assert_allclose(draw(rate), together, atol=1e-5)
+        if rate:
+            # The second moment is `rate / 4`. Without the ramp this is 0.227.
+            samples = np.asarray(2 * draw(rate) * slopes, float)
+            assert abs(samples.mean() - 0.25) < 4 * samples.std() / len(samples) ** 0.5 < 0.015

@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlevy as jl
+from jaxlevy import finance
 from jaxlevy.engine import layout
 
 KEY = jax.random.key(7)
@@ -48,11 +50,10 @@ def test_paths_stay_on_their_devices_and_errors_still_raise():
         return jl.simulate(sde, 0, 1, steps=2, paths=4096, key=KEY, mesh=mesh).final
 
     assert [shard.data.shape for shard in final(1.0).addressable_shards] == [(1024,)] * 4
-    with jax.set_mesh(mesh), pytest.raises(ValueError, match=r"AxisType\.Auto"):
-        final(1.0)
-    with jax.set_mesh(jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
-        inside = np.asarray(jax.jit(final)(1.0))
-    np.testing.assert_allclose(inside, final(1.0), rtol=1e-6)
+    for context in (mesh, jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
+        with jax.set_mesh(context):
+            inside = np.asarray(jax.jit(final)(1.0))
+        np.testing.assert_allclose(inside, final(1.0), rtol=1e-6)
     with pytest.raises(Exception, match=r"volatility .* -1"):
         jax.jit(final)(-1.0).block_until_ready()
 
@@ -115,6 +116,7 @@ def test_export_has_no_callback_and_no_float64(platform, scheme):
     program = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
     assert any("stablehlo.while" in line for line in program)
     assert not [line for line in program if "callback" in line or "f64>" in line]
+    assert all("HIGHEST" in line for line in program if ".dot_general" in line)
 
 
 def test_an_accelerator_gets_wide_chunks(monkeypatch):
@@ -124,6 +126,42 @@ def test_an_accelerator_gets_wide_chunks(monkeypatch):
     assert chunk_paths() <= 1024
     monkeypatch.setattr(layout, "devices_of", lambda _: [type("Device", (), {"platform": "gpu"})])
     assert chunk_paths() >= 100_000
+
+
+def test_traced_times_take_no_more_memory_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(layout, "CPU_TILE", layout.ACCELERATOR_TILE)
+
+    def memory(traced):
+        def saved(key, t1):
+            sde, ts = jl.SDE(jl.Constant(1), jl.LevyProcess(volatility=1)), np.linspace(0, 1, 200)
+            end = t1 if traced else 1.0
+            return jl.simulate(sde, 0, end, steps=10**4, paths=10**5, key=key, save_at=ts).xs
+
+        return jax.jit(saved).lower(KEY, 1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(True) < 2 * memory(False), (memory(True), memory(False))
+
+
+def test_tiles_and_errors_follow_the_default_device(monkeypatch):
+    with jax.default_device(jax.devices()[2]):
+        assert layout.devices_of(None) == [jax.devices()[2]]
+    with jax.default_device("cpu"):
+        assert layout.devices_of(None) == jax.devices()[:1]
+    # On a machine with a TPU, code that is sent to the CPU still raises.
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(Exception, match="must be positive"), jax.default_device("cpu"):
+        jax.jit(lambda spot: finance.black_scholes(spot, [1] * 7, 1, 0.2))(-1.0).block_until_ready()
+
+
+def test_a_neural_coefficient_asks_for_full_precision():
+    def loss(weight):
+        sigma = eqx.tree_at(lambda n: n.mlp.layers[0].weight, jl.Neural(key=KEY), weight)
+        sde = jl.SDE(sigma, jl.LevyProcess(volatility=1))
+        return jl.simulate(sde, 0, 1, steps=2, paths=8, key=KEY).final.sum()
+
+    exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["tpu"])(jnp.ones((16, 2)))
+    products = [line for line in exported.mlir_module().splitlines() if ".dot_general" in line]
+    assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
 def test_a_gradient_stores_no_paths():

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .sharding import NO_MESH, gathered
+
 if TYPE_CHECKING:
     # Python numbers, lists and NumPy values go in, and a JAX array is what is stored.
     Real = Any
@@ -22,15 +24,17 @@ _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 def as_float(value: Any, name: str) -> Float[Array, "..."]:
     """A floating-point array that stays concrete under `jit` if `value` is."""
     if isinstance(value, jax.Array) and value.dtype in _FLOATS and not value.weak_type:
-        return value
+        return gathered(value)
     try:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        with jax.ensure_compile_time_eval():
+        # A mesh that is only abstract has no device on which to convert a concrete value.
+        mesh = jax.sharding.get_abstract_mesh() if on_device else NO_MESH
+        with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(mesh):
             array = jnp.asarray(value if on_device else np.asarray(value))
             if jnp.iscomplexobj(array):
                 raise TypeError
             wide_enough = array.dtype in _FLOATS
-            return jnp.asarray(array, array.dtype if wide_enough else float)
+            return gathered(jnp.asarray(array, array.dtype if wide_enough else float))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number or array, got {value!r}.") from None
 
@@ -73,6 +77,12 @@ def fresh_array() -> Array:
 def is_eager(tree: Any) -> bool:
     """Whether work on `tree` runs now. Inside `jit` it does not, even on constants."""
     return not is_traced((tree, fresh_array()))
+
+
+def default_device() -> Any:
+    """The device that `jax.default_device` chose, or else JAX's own choice."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def is_key(value: Any) -> bool:

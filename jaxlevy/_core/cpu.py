@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PyTree
 
 from .arrays import fresh_array, is_eager
@@ -66,8 +66,8 @@ def runs_now(arguments: PyTree[Any]) -> bool:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     return all(
-        isinstance(sharding, SingleDeviceSharding)
-        and {d.platform for d in sharding.device_set} == {"cpu"}
+        not isinstance(sharding, NamedSharding)
+        and [device.platform for device in sharding.device_set] == ["cpu"]
         for sharding in {array.sharding for array in [*arrays, fresh_array()]}
     )
 
@@ -262,6 +262,10 @@ def _run_apart(program: Any, constants: Any, inputs: Any) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
+def _reshards(program: Any) -> bool:
+    return any(line.primitive.name == "reshard" for line in program.eqns)
+
+
 def entry_by_entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of one path, with its small arrays taken apart into scalars where that can be.
 
@@ -273,6 +277,9 @@ def entry_by_entry(function: Callable[..., Any]) -> Callable[..., Any]:
         program, result = jax.make_jaxpr(function, return_shape=True)(*args)
         inputs = jax.tree.leaves(args)
         try:
+            # A second attempt would repeat the effects, and a scalar cannot state a sharding.
+            if program.effects or _reshards(program):
+                raise _KeepWhole
             outputs = _run_apart(program, program.consts, [_Apart(_apart(v)) for v in inputs])
         except _KeepWhole:
             outputs = jax.core.eval_jaxpr(program.jaxpr, program.consts, *inputs)

@@ -1,73 +1,88 @@
 """Control over what automatic differentiation sees."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from .arrays import is_traced
+from .durable import durable_jvp, or_zeros
+
 T = TypeVar("T")
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_derivative(value: Any, message: str) -> Any:
-    """The identity, which raises `message` if something differentiates through it."""
-
-    # JAX 0.10 drops the rule below once it has differentiated a `scan` around it. `nextafter`
-    # has no derivative there, so the result is still an error rather than a wrong number.
-    def guard(leaf: Any) -> Any:
-        return (
-            jnp.nextafter(leaf, leaf)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        )
-
-    return jax.tree.map(guard, value)
+def _may_have_derivative(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) and is_traced(leaf)
 
 
-@refuse_derivative.defjvp
-def _(message: str, _primals: Any, _tangents: Any) -> Any:
-    raise NotImplementedError(message)
+def _map_traced(function: Callable[[Array], Array], tree: T) -> T:
+    return jax.tree.map(lambda leaf: function(leaf) if _may_have_derivative(leaf) else leaf, tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def first_order(value: Any, message: str) -> Any:
-    """The identity, which raises `message` if it is differentiated twice."""
+@durable_jvp
+def _up_to(value: Array, *, order: int, message: str) -> Array:
+    """The identity, which may be differentiated `order` times."""
     return value
 
 
-@first_order.defjvp
-def _(message: str, primals: Any, tangents: Any) -> Any:
-    return refuse_derivative(primals[0], message), tangents[0]
+@_up_to.defjvp
+def _(primals: Any, tangents: Any, *, order: int, message: str) -> tuple[Array, Array]:
+    if order == 0:
+        raise NotImplementedError(message)
+    return _up_to(*primals, order=order - 1, message=message), tangents[0]
 
 
-@jax.custom_jvp
-def _differentiated(_value: Any) -> Array:
-    return jnp.zeros((), jnp.float32)
+def refuse_derivative(tree: T, message: str) -> T:
+    """The identity, which raises `message` if something differentiates through it."""
+    return _map_traced(lambda leaf: _up_to(leaf, order=0, message=message), tree)
 
 
-@_differentiated.defjvp
-def _(_primals: Any, _tangents: Any) -> tuple[Array, Array]:
-    return jnp.ones((), jnp.float32), jnp.zeros((), jnp.float32)
+def first_order(tree: T, message: str) -> T:
+    """The identity, which raises `message` if it is differentiated twice."""
+    return _map_traced(lambda leaf: _up_to(leaf, order=1, message=message), tree)
 
 
-def is_differentiated(value: Any) -> Bool[Array, ""]:
-    """Whether a derivative is being taken through `value`."""
-    return _differentiated(value) > 0
+@durable_jvp
+def _one_if_differentiated(zero: Array, _leaves: list[Array]) -> Array:
+    return zero
 
 
-@jax.custom_jvp
+@_one_if_differentiated.defjvp
+def _(primals: Any, _tangents: Any) -> tuple[Array, Array]:
+    return primals[0] + 1, primals[0]
+
+
+def is_differentiated(tree: Any) -> Bool[Array, ""]:
+    """Whether a derivative is being taken through any array in `tree`."""
+    leaves = list(filter(_may_have_derivative, jax.tree.leaves(tree)))
+    return _one_if_differentiated(jnp.zeros((), jnp.float32), leaves) > 0
+
+
+@durable_jvp
 def add_derivative(value: Array, other: Array, factor: Array) -> Array:
     """`value`, with the derivative of `other` times the constant `factor` added to its own."""
-    # `vmap` must batch a function and its rule alike, so both read `factor`.
-    return value + 0 * factor
+    return value
 
 
-add_derivative.defjvps(lambda dot, *_: dot, lambda dot, _out, _v, _o, factor: dot * factor, None)
+@add_derivative.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    own, other = or_zeros(tangents[0], primals[0]), tangents[1]
+    return add_derivative(*primals), own if other is None else own + other * primals[2]
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` for a tree that may hold functions."""
+    return _map_traced(lax.stop_gradient, tree)
+
+
+def constant_where(condition: Bool[Array, "..."], tree: T) -> T:
+    """The identity, with no derivative where `condition` holds. A NaN in a gradient ends here."""
+    return _map_traced(lambda leaf: jnp.where(condition, lax.stop_gradient(leaf), leaf), tree)
 
 
 def linear_map(apply: Callable[[T], T], transpose: Callable[[T], T], vector: T) -> T:

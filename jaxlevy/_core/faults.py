@@ -1,6 +1,5 @@
 """Errors that name their values, whether those are concrete or traced."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -11,10 +10,12 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from . import cpu
 from .arrays import is_traced
+from .raising import GIVE_NAN, first_message, sound_alarm, treatment
+from .sharding import on_plain_arrays, plain_jit
 from .staging import fingerprint
 
 T = TypeVar("T")
@@ -54,8 +55,9 @@ def report(faults: Sequence[Fault]) -> Report:
         if row[0].size == 0:
             row = [xp.zeros(1, bool)]
         elif row[0].size > 1:
-            first = xp.argmax(row[0])
-            row = [v[first][None] for v in row]
+            # Indexing would need to know how a batch of reports is sharded.
+            first = xp.arange(row[0].size, dtype=np.int32) == xp.argmax(row[0]).astype(np.int32)
+            row = [row[0].any()[None], *(xp.where(first, v, 0).sum()[None] for v in row[1:])]
         flags.append(row[0])
         values += [v.astype(float) for v in row[1:]] + [xp.zeros(1)] * (width - len(row))
     flags = xp.concatenate([xp.zeros(0, bool), *flags]).astype(float)
@@ -63,31 +65,40 @@ def report(faults: Sequence[Fault]) -> Report:
     return Report(xp.column_stack([flags, values]), tuple(fault.message for fault in faults))
 
 
-@dataclasses.dataclass(frozen=True)
-class _RaiseFirst:
-    """Compared by value, so that two traces of a check are the same program."""
-
-    messages: tuple[str, ...]
-
-    def __call__(self, table: Any) -> np.bool_:
-        for message, (bad, *values) in zip(self.messages, np.asarray(table).tolist(), strict=True):
-            if bad:
-                raise ValueError(message.format(*values))
-        return np.False_
+_compiled_report = plain_jit(report)
 
 
-def _may_fail(faults: Sequence[Fault]) -> bool:
+def _report_anywhere(faults: Sequence[Fault]) -> Report:
+    return _compiled_report(faults) if is_traced(faults) else report(faults)
+
+
+def any_bad(faults: Sequence[Fault]) -> Bool[Array, ""]:
+    return functools.reduce(jnp.logical_or, [jnp.any(f.bad) for f in faults], jnp.array(False))
+
+
+def may_fail(faults: Sequence[Fault]) -> bool:
+    """Whether any of `faults` is traced, or known to hold."""
     return any(isinstance(fault.bad, jax.core.Tracer) or np.any(fault.bad) for fault in faults)
 
 
 def raise_known(*checks: Check) -> list[Report]:
-    """Raise the first fault that is concrete. Returns the traced ones, for `enforce`."""
-    needed = (check for check in checks if isinstance(check, Report) or _may_fail(check))
-    reports = [check if isinstance(check, Report) else report(check) for check in needed]
-    for found in reports:
-        if not is_traced(found.table):
-            _RaiseFirst(found.messages)(found.table)
-    return [found for found in reports if is_traced(found.table) and found.messages]
+    """Raise the first fault that is concrete. Returns what is left for `enforce`.
+
+    Under `throwing(False)`, only a list of faults in which nothing is traced raises. Entry points
+    check times and data with those, and a model with reports.
+    """
+    pending = []
+    for check in checks:
+        if not isinstance(check, Report) and not may_fail(check):
+            continue
+        found = check if isinstance(check, Report) else _report_anywhere(check)
+        if is_traced(found.table):
+            pending += [found] if found.messages else []
+        elif (message := first_message(found.messages, found.table)) is not None:
+            if treatment.value != GIVE_NAN or not (found is check or is_traced(check)):
+                raise ValueError(message)
+            pending.append(found)
+    return pending
 
 
 def _merge(reports: Sequence[Report]) -> Report:
@@ -96,61 +107,38 @@ def _merge(reports: Sequence[Report]) -> Report:
     return Report(jnp.concatenate(tables), sum((found.messages for found in reports), ()))
 
 
-@jax.custom_batching.custom_vmap
-def _worst_of_batch(table: Array) -> Array:
-    return table
-
-
-@_worst_of_batch.def_vmap
-def _(_size: int, _batched: Any, table: Array) -> tuple[Array, bool]:
-    # An unbatched flag keeps the `cond` below from turning into a `select` that always calls out.
-    return _worst_of_batch(table[jnp.argmax(table[:, :, 0].sum(axis=1))]), False
-
-
 def enforce(result: T, *checks: Check) -> T:
     """Return `result`, or raise the first fault: now if it is concrete, else when the code runs.
 
-    Code that is exported for another platform cannot call Python. There, a fault turns the
+    Under `throwing(False)`, and in code that is exported for another platform, a fault turns the
     result's floats into NaN and its flags into False.
     """
     pending = raise_known(*checks)
     if not pending:
         return result
-    found = _merge(pending)
+    arrays, rest = eqx.partition(result, eqx.is_array)
+    return eqx.combine(_checked(arrays, pending), rest)
 
-    def raise_on_host(table: Array) -> Array:
-        throw = _RaiseFirst(found.messages)
-        flag = jax.ShapeDtypeStruct((), bool)
-        return lax.cond(
-            jnp.any(table[:, 0] > 0),
-            lambda: jax.pure_callback(throw, flag, table, vmap_method="sequential"),
-            lambda: jnp.array(False),
-        )
 
-    table = _worst_of_batch(lax.stop_gradient(found.table))
-    mesh = jax.typeof(found.table).sharding.mesh
-    if mesh.size > 1 and not mesh.manual_axes:
-        # Every device must raise. If one did, the others would wait for it until they abort.
-        whole = jax.sharding.PartitionSpec()
-        raise_on_host = jax.shard_map(
-            raise_on_host, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
-        )
-    backend = jax.default_backend()
-    local = dict.fromkeys(("cuda", "rocm") if backend == "gpu" else (backend,), raise_on_host)
-    failed = lax.platform_dependent(
-        table,
-        default=lambda table: jnp.any(table[:, 0] > 0),
-        **local,
-    )
+@jax.jit
+def _checked(arrays: PyTree[Array], reports: list[Report]) -> PyTree[Array]:
+    specs = jax.tree.map(lambda array: jax.typeof(array).sharding.spec, arrays)
+    return on_plain_arrays(_spoil_if_bad, arrays, reports, specs=specs)
 
-    def poison(leaf: Any) -> Any:
+
+def _spoil_if_bad(arrays: PyTree[Array], reports: list[Report]) -> PyTree[Array]:
+    found = _merge(reports)
+    failed = jnp.any(sound_alarm(found.table, found.messages)[:, 0] > 0)
+
+    def spoil(leaf: Array) -> Array:
         # Every output depends on the check, so the compiler cannot drop it.
-        if eqx.is_inexact_array(leaf):
-            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-            return jnp.asarray(leaf) * jnp.where(failed, jnp.nan, 1).astype(dtype)
-        return leaf & ~failed if eqx.is_array(leaf) and leaf.dtype == bool else leaf
+        if not eqx.is_inexact_array(leaf):
+            return leaf & ~failed if leaf.dtype == bool else leaf
+        if treatment.value == GIVE_NAN:  # The caller may mask it, so it stays out of a gradient.
+            return jnp.where(failed, jnp.nan, leaf)
+        return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
 
-    return jax.tree.map(poison, result)
+    return jax.tree.map(spoil, arrays)
 
 
 def reporting(
@@ -161,19 +149,17 @@ def reporting(
     If it is `brief`, an eager call spends less on compiling it.
     """
 
-    def run(_fingerprint: Any, *args: Any, **kwargs: Any) -> tuple[T, Report]:
-        result, faults = function(*args, **kwargs)
+    def run(_fingerprint: Any, *args: Any) -> tuple[T, Report]:
+        result, faults = function(*args)
         return result, report(faults)
 
     @functools.cache
     def jitted(quickly: bool) -> Callable[..., tuple[T, Report]]:
-        options: Any = {"compiler_options": cpu.quick_to_compile()} if quickly else {}
-        return eqx.filter_jit(run, **options)
+        return plain_jit(run, compiler_options=cpu.quick_to_compile() if quickly else None)
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> tuple[T, Report]:
-        quickly = brief and cpu.runs_now((args, kwargs))
-        return jitted(quickly)(fingerprint((args, kwargs)), *args, **kwargs)
+    def call(*args: Any) -> tuple[T, Report]:
+        return jitted(brief and cpu.runs_now(args))(fingerprint(args), *args)
 
     return call
 
@@ -181,4 +167,4 @@ def reporting(
 def compiled(function: Callable[..., tuple[T, Sequence[Fault]]]) -> Callable[..., T]:
     """Compile a function that returns `(result, faults)` into one that returns or raises."""
     run = reporting(function)
-    return functools.wraps(function)(lambda *args, **kwargs: enforce(*run(*args, **kwargs)))
+    return functools.wraps(function)(lambda *args: enforce(*run(*args)))

@@ -3,16 +3,23 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
+from .sharding import explicit_mesh
 from .special import horner
 
 
 def read(values: Float[Array, " entries"], index: Int[Array, "..."]) -> Float[Array, "..."]:
     """`values[index]`, for indices that are known to be valid."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    mesh = explicit_mesh((values, index))
+    placed = None if mesh is None else NamedSharding(mesh, jax.typeof(index).sharding.spec)
+    return values.at[index].get(
+        mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=placed
+    )
 
 
 class Grid(NamedTuple):

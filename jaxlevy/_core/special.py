@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
+from .durable import durable_jvp
+
 # Stands for log 0. Unlike -inf, it can be added, subtracted and differentiated.
 LOG_ZERO = -1e30
 
@@ -36,7 +38,7 @@ def _log1p_ratio(m: np.ndarray) -> np.ndarray:
     return np.log1p(m) / m
 
 
-@jax.custom_jvp
+@durable_jvp
 @jax.jit
 def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log(x)` to rounding for finite `x > 0`, with no special cases. XLA's own is far slower.
@@ -59,7 +61,7 @@ def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + rest
 
 
-fast_log.defjvps(lambda dot, _, x: dot / x)
+fast_log.defjvp(lambda primals, tangents: (fast_log(*primals), tangents[0] / primals[0]))
 
 
 def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:

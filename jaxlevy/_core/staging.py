@@ -6,7 +6,8 @@ function is traced once a call instead. What it closes over becomes an argument,
 is found by the program alone.
 """
 
-from collections.abc import Callable, Hashable
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,12 +15,22 @@ import jax
 import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
-from jax.sharding import AbstractMesh, AxisType, Mesh
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
 from .arrays import is_key, is_traced
-
-_NO_MESH = AbstractMesh((), ())
+from .sharding import (
+    NO_AXES,
+    NO_MESH,
+    WHOLE,
+    Axes,
+    Captured,
+    explicit_mesh,
+    mesh_in_use,
+    relabel,
+    spread,
+    varying_axes,
+)
 
 
 class _Identity:
@@ -38,7 +49,10 @@ class _Identity:
 def _array_key(array: Any) -> Hashable:
     if is_traced(array):
         return _Identity(array)
-    values = np.asarray(jax.random.key_data(array) if is_key(array) else array)
+    if is_key(array):
+        with jax.ensure_compile_time_eval():
+            return array.dtype, _array_key(jax.random.key_data(array))
+    values = np.asarray(array)
     return values.dtype, values.shape, values.tobytes()
 
 
@@ -104,8 +118,9 @@ def _describe_derivative(jaxpr: Jaxpr) -> Hashable:
         return _Identity(jaxpr)
 
 
-def _type_of(value: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(value.shape, value.dtype, weak_type=value.weak_type)
+def _type_of(value: Any, sharding: NamedSharding | None = None) -> jax.ShapeDtypeStruct:
+    shape, dtype = value.shape, value.dtype
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding, weak_type=value.weak_type)
 
 
 class Program:
@@ -119,6 +134,20 @@ class Program:
         if describer.met_custom_rule:
             self._key = self._key, _describe_derivative(jaxpr)
 
+    def run(self, constants: list[Array], inputs: list[Array]) -> Any:
+        """The function's result. The constants get back any sharding that their types have lost."""
+        types = [variable.aval for variable in self.jaxpr.constvars]
+
+        def evaluate(constants: list[Array], inputs: list[Array]) -> list[Array]:
+            axes = (type_.manual_axis_type.varying for type_ in types)
+            return jax.core.eval_jaxpr(self.jaxpr, list(map(relabel, constants, axes)), *inputs)
+
+        explicit = {axis for type_ in types for axis in type_.sharding.mesh.explicit_axes}
+        if automatic := tuple(explicit & set(jax.sharding.get_abstract_mesh().auto_axes)):
+            specs = [type_.sharding.spec for type_ in types], [WHOLE] * len(inputs)
+            evaluate = jax.sharding.explicit_axes(evaluate, axes=automatic, in_sharding=specs)
+        return jax.tree.unflatten(self.structure, evaluate(constants, inputs))
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -129,14 +158,13 @@ class Program:
 class Staged(eqx.Module):
     """A function of arrays of fixed shapes, as a pytree whose leaves are all that it reads."""
 
-    constants: list[Any]
+    constants: Captured
     parameters: list[Any]
     program: Program = eqx.field(static=True)
 
     def __call__(self, *args: PyTree[Array]) -> Any:
-        inputs = *self.parameters, *jax.tree.leaves(args)
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *inputs)
-        return jax.tree.unflatten(self.program.structure, outputs)
+        inputs = [*self.parameters, *jax.tree.leaves(args)]
+        return self.program.run(self.constants.arrays, inputs)
 
     @property
     def result_types(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -163,35 +191,74 @@ def stage(
         rebuilt = [next(arrays) if eqx.is_array(leaf) else leaf for leaf in leaves]
         return function(jax.tree.unflatten(structure, rebuilt), *args)
 
-    def trace_within(context: AbstractMesh) -> tuple[Any, Any]:
-        types = jax.tree.map(lambda array: _type_of(jax.typeof(array)), (parameters, args))
-        with jax.sharding.use_abstract_mesh(context):
-            # A new function each time, because JAX caches traces by a function's identity.
-            return jax.make_jaxpr(lambda *inputs: traced(*inputs), return_shape=True)(*types)
+    def trace_within(context: AbstractMesh, axes: Axes = NO_AXES) -> tuple[Any, Any]:
+        sharding = None if context.empty else NamedSharding(context, WHOLE)
+        types = jax.tree.map(lambda x: _type_of(jax.typeof(x), sharding), (parameters, args))
+        # As a constant, this tells compiled code that the results vary along `axes`.
+        witness = spread(np.zeros((), bool), axes)
 
-    # With no mesh in its types, the program can run inside and outside `shard_map`.
-    closed, result = trace_within(_NO_MESH)
-    if mesh is not None and any(not jax.typeof(c).sharding.mesh.empty for c in closed.consts):
-        # An array that the function closes over has brought its mesh in after all.
-        manual = (AxisType.Manual,) * len(mesh.axis_names)
-        closed, result = trace_within(Mesh(mesh.devices, mesh.axis_names, manual).abstract_mesh)
-    program = Program(closed.jaxpr, jax.tree.structure(result))
+        # A new function each time, because JAX caches traces by a function's identity.
+        def along_axes(*inputs: Any) -> Any:
+            return relabel((spread(traced(*relabel(inputs, axes)), axes), witness), NO_AXES)[0]
+
+        with jax.sharding.use_abstract_mesh(context):
+            return jax.make_jaxpr(along_axes, return_shape=True)(*types)
+
+    # With no mesh in its types, a program can run inside and outside the `shard_map` of `mesh`.
+    ambient = jax.sharding.get_abstract_mesh()
+    context = ambient if ambient.manual_axes else NO_MESH
+    closed, result = trace_within(context)
+    needed, axes = _context_for(closed.consts, mesh, context), _varying_in(closed.jaxpr)
+    if needed != context or axes:
+        closed, result = trace_within(needed, axes)
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
-    return Staged(constants, parameters, program)
+    program = Program(closed.jaxpr, jax.tree.structure(result))
+    return Staged(Captured(constants, axes), parameters, program)
+
+
+def _context_for(constants: list[Any], mesh: Mesh | None, context: AbstractMesh) -> AbstractMesh:
+    """The mesh that a program's types must name, now that its constants are known."""
+    explicit, ambient = explicit_mesh(constants), mesh_in_use()
+    if mesh is None and explicit is None and ambient.explicit_axes:
+        return ambient.update_axis_types(dict.fromkeys(ambient.explicit_axes, AxisType.Auto))
+    if mesh is None or all(jax.typeof(c).sharding.mesh.empty for c in constants):
+        return context if explicit is None else explicit
+    if explicit is not None:
+        raise ValueError(
+            "With mesh=, a function cannot close over an array that is on explicit axes. Hold the "
+            "array in an equinox.Module, or make the mesh with axis_types of AxisType.Auto."
+        )
+    return mesh.abstract_mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
+
+
+def _varying_in(jaxpr: Jaxpr) -> Axes:
+    """Inside the user's `shard_map`, what a function reads may differ between devices."""
+    variables = [*jaxpr.constvars, *(v for line in jaxpr.eqns for v in line.outvars)]
+    return NO_AXES.union(*(variable.aval.manual_axis_type.varying for variable in variables))
 
 
 def traced_identity(function: Callable[..., Any], model: Any, *args: Any) -> Hashable:
     """What `function(model, *args)` computes today, for code that cannot take it staged."""
     staged = stage(function, model, *args)
-    known = [constant for constant in staged.constants if not is_traced(constant)]
-    return staged.program, tuple(map(_array_key, known))
+    return staged.program, tuple(map(_array_key, staged.constants.arrays))
 
 
 def fingerprint(tree: Any) -> Hashable:
     """The `fingerprint()` of every module in `tree` that calls a user's function unstaged."""
+    found = tuple(node.fingerprint() for node in _with_fingerprints(tree))
+    traced = [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]
+    if traced and varying_axes((tree, traced)):
+        raise ValueError(
+            "Inside shard_map, a measure cannot read a traced value from outside its own fields. "
+            "Hold that value in a field: Density takes an equinox.Module that does."
+        )
+    return found
 
-    def holds_function(node: Any) -> bool:
+
+def _with_fingerprints(tree: Any) -> Iterator[Any]:
+    def has_one(node: Any) -> bool:
         return isinstance(node, eqx.Module) and hasattr(type(node), "fingerprint")
 
-    nodes = jax.tree.leaves(tree, is_leaf=holds_function)
-    return tuple(node.fingerprint() for node in nodes if holds_function(node))
+    for node in filter(has_one, jax.tree.leaves(tree, is_leaf=has_one)):
+        yield node
+        yield from _with_fingerprints([getattr(node, f.name) for f in dataclasses.fields(node)])

@@ -20,6 +20,9 @@ _LONGEST_RUN = 256
 _RUN_SECONDS = 0.2
 # JAX raises either of these when a check inside compiled code fails.
 _RUN_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
+# Rounding leaves up to this many units of the largest gradient in one that should be 0.
+_ROUNDINGS = 1000
+_SHORT_LINE = 1e-4 * np.arange(6)
 
 
 class Point(NamedTuple):
@@ -60,8 +63,13 @@ class Descent:
         optimizer: optax.GradientTransformation,
         key: PRNGKeyArray,
         progress: Progress,
+        notes: list[str],
     ):
+        """`notes` is where the checks inside the loss leave their messages."""
         self.coordinates, self.key, self.progress = coordinates, key, progress
+        self._notes = notes
+        # A gradient that is no larger than these is taken to be 0.
+        self._floors = [_like(0, x) for x in progress.point.position]
         self._descend = jax.jit(functools.partial(_descend, loss, coordinates, optimizer))
 
     def compile(self) -> None:
@@ -94,9 +102,33 @@ class Descent:
             length = int(np.clip(affordable, 1, min(2 * length, longest)))
         return None
 
+    def find_rounding(self) -> None:
+        """Find the parameters whose gradient is only rounding, which an optimiser would magnify.
+
+        Such a gradient is tiny beside the others, and is not linear along a very short line.
+        """
+        position = self.progress.point.position
+        if (base := self._probe(position)) is None:
+            return
+        largest = max(abs(float(base.loss)), *(np.abs(x).max(initial=0) for x in base.gradient))
+        tiny = [_ROUNDINGS * np.finfo(x.dtype).eps * largest for x in base.gradient]
+        if not any((np.abs(x) < most).any() for x, most in zip(base.gradient, tiny, strict=True)):
+            return
+        runs = [base]
+        for distance in _SHORT_LINE[1:]:
+            if (run := self._probe([_like(np.asarray(x) + distance, x) for x in position])) is None:
+                return
+            runs.append(run)
+        for index, most in enumerate(tiny):
+            slopes = np.array([run.gradient[index] for run in runs], float)
+            size, bend = np.abs(slopes).max(axis=0), np.abs(np.diff(slopes, 2, axis=0)).max(axis=0)
+            is_rounding = (size < most) & (bend > size / 4)
+            self._floors[index] = _like(np.where(is_rounding, most, 0), position[index])
+
     def find_scales(self) -> None:
         """Size each leaf that starts at 0, by how far it can go downhill before the loss rises."""
-        unscaled, origin = self.coordinates.unscaled(), self.progress.point.position
+        origin = self.progress.point.position
+        unscaled = [i for i in self.coordinates.unscaled() if not np.all(self._floors[i])]
         if not unscaled or (base := self._probe(origin)) is None:
             return
         scales, slopes = list(self.progress.scales), [np.asarray(x) for x in base.gradient]
@@ -125,16 +157,21 @@ class Descent:
 
     def _arguments(self, progress: Progress, steps: int) -> tuple[Any, ...]:
         point, last_good, scales, losses = progress
-        return self.key, point, last_good, scales, np.int32(len(losses)), np.int32(steps)
+        counts = np.int32(len(losses)), np.int32(steps)
+        return self.key, point, last_good, scales, self._floors, *counts
 
     def _run(self, progress: Progress, steps: int) -> Run:
+        self._notes.clear()
         try:
             # Results that stayed on a mesh would have another type, and compile again.
-            return jax.device_get(self._descend(*self._arguments(progress, steps)))
+            run = jax.device_get(self._descend(*self._arguments(progress, steps)))
         except _RUN_ERRORS as error:
             if "KeyboardInterrupt" in str(error):  # It arrived inside a callback.
                 raise KeyboardInterrupt from None
             raise
+        if self._notes:
+            raise ValueError(self._notes[0])
+        return run
 
     def _diagnose(self, run: Run) -> str:
         if not np.isfinite(run.loss):
@@ -153,6 +190,7 @@ def _descend(
     point: Point,
     last_good: Point,
     scales: list[Array],
+    floors: list[Array],
     first_step: Int[Array, ""],
     steps: Int[Array, ""],
 ) -> Run:
@@ -168,6 +206,7 @@ def _descend(
 
         tree, state = coordinates.as_tree(run.point.position), run.point.optimizer_state
         value, slope = jax.value_and_grad(objective)(tree)
+        slope = jax.tree.map(_above, slope, coordinates.as_tree(floors))
         # Line searches, such as that of L-BFGS, need the extra arguments.
         updates, state = update(slope, state, tree, value=value, grad=slope, value_fn=objective)
         position, gradient = map(jax.tree.leaves, (optax.apply_updates(tree, updates), slope))
@@ -185,6 +224,10 @@ def _descend(
     losses = jnp.zeros(_LONGEST_RUN, float)
     start = Run(jnp.int32(0), losses, point, last_good, jnp.array(True), losses[0], point.position)
     return lax.while_loop(lambda run: run.ok & (run.done < steps), advance, start)
+
+
+def _above(gradient: Array, floor: Array) -> Array:
+    return jnp.where(jnp.abs(gradient) <= floor, 0, gradient)
 
 
 def _like(value: Any, array: Array) -> Array:

@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
 from .._core.faults import Fault, enforce, raise_known, report, reporting
+from .._core.raising import throwing
+from .._core.sharding import noting_mesh
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
-from ..engine.checks import check_start
+from ..engine.checks import check_start, constant_if_bad
 from ..fourier.inversion import boundary_faults, invert
 from ..fourier.spectrum import survey
 from ..measures.base import model_faults
@@ -36,8 +38,9 @@ class _Transitions(eqx.Module):
     dx: Float[Array, "steps entries"]
 
 
+@noting_mesh
 def log_likelihood(
-    sde: AbstractEquation, ts: Real, xs: State, *, nodes: int | None = None
+    sde: AbstractEquation, ts: Real, xs: State, *, nodes: int | None = None, throw: bool = True
 ) -> Float[Array, ""]:
     """The log density of the path `xs` given its first value, with one Euler step between times.
 
@@ -50,11 +53,15 @@ def log_likelihood(
         ts: Increasing times, which may be uneven.
         xs: The state at each time, on the leading axis of an array or of each leaf of a pytree.
         nodes: The number of terms in each inversion integral. The default suits the family.
+        throw: Whether bad parameters, or a step whose density cannot be found, raise. If not, the
+            result is `-inf`, and compiled code never calls Python.
     """
     sde, dtype = as_equation(sde), common_dtype(sde)
+    sde = sde if throw else constant_if_bad(sde)
     nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
     xs = as_state(xs, "xs", _observed)
-    path = _transitions(ts, xs, dtype)
+    with throwing(throw):
+        path = _transitions(ts, xs, dtype)
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], dtype), xs)
     processes, entries = _processes(sde.drivers), state_size(x)
     with_jumps = sum(process.measure is not None for process in processes)
@@ -65,10 +72,14 @@ def log_likelihood(
             f"{jax.tree.map(np.shape, xs)}. For several paths, use jax.vmap."
         )
     t, flat = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((entries,), dtype)
-    coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
-    checks = raise_known(check_start(sde, ()))
+    start_check = check_start(sde, ())
+    with throwing(throw):
+        coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
+        checks = raise_known(start_check)
     value, found = _log_likelihood(coefficients, sde.drivers, path, nodes)
-    return enforce(value, *checks, found)
+    with throwing(throw):
+        value = enforce(value, *checks, found)
+    return value if throw else jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 def _processes(drivers: Sequence[AbstractDriver]) -> list[LevyProcess]:
@@ -216,12 +227,12 @@ def _log_likelihood(
     finite = jnp.isfinite(loadings).all(axis=(1, 2)) & jnp.isfinite(surprise).all(axis=1)
     where = (np.arange(count), path.t, path.x[:, 0])
     place = "at xs[{:.0f}] (t={:.7g}, x={:.7g})"
-    zero = "0" if len(processes) == 1 else "singular"
     faults.append(Fault(~finite, f"sigma or the drift is not finite {place}.", where))
-    message = (
-        f"sigma is {zero} {place}, so the next step has no density. Drop that observation, or use "
-        "a sigma that stays away from 0."
-    )
+    zero = "0" if len(processes) == 1 else "singular"
+    problem = f"sigma is {zero} {place}, so the next step has no density"
+    if density is _log_density_by_step:
+        problem = f"sigma is 0 {place} in the term with jumps, which sets the scale of the density"
+    message = f"{problem}. Drop that observation, or use a sigma that stays away from 0."
     faults.append(Fault(~jnp.isfinite(dz).all(axis=1) | jnp.isinf(log_scale), message, where))
     logs = -log_scale
     for process, moves in zip(processes, dz.T, strict=True):

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
 from .._core.arrays import as_count, is_traced
-from .constraints import Coordinates
+from .._core.raising import noting
+from .checkpoint import start_from
 from .descent import Descent, Point, Progress
 from .fit import Fit
 from .optimizer import default_optimizer
-from .selection import select
 
 
 def calibrate(
@@ -33,7 +33,8 @@ def calibrate(
     """Minimise `loss(model, key)` by gradient descent, with a fresh key at each step.
 
     Parameters stay inside their domains, and each moves in proportion to its own size. One that
-    starts on the edge of its domain, such as `volatility=0`, stays there.
+    starts on the edge of its domain, such as `volatility=0`, stays there, and so does one that the
+    loss does not depend on.
 
     If the loss or its gradient stops being finite, or a check inside the loss fails, the fit
     stops with a `RuntimeWarning` and returns the last model that passed. An interrupt returns the
@@ -55,24 +56,13 @@ def calibrate(
     steps = as_count(steps, "steps")
     _check_arguments(loss, model, key, optimizer)
     earlier = np.asarray(model.losses) if isinstance(model, Fit) else np.zeros(0)
-    start = _start(model, optimizer, trainable)
+    start = start_from(model, optimizer, trainable)
     coordinates, point = start.coordinates, start.point
     optimizer = start.optimizer or default_optimizer(steps, int(point.optimizer_state.count))
-    descent = Descent(
-        loss, coordinates, optimizer, key, Progress(point, point, start.scales, earlier)
-    )
-    try:
-        with tqdm(total=steps, desc="compiling", unit="step", disable=not progress) as bar:
-            descent.compile()
-            if start.optimizer is None and _at_origin(point):
-                descent.find_scales()
-            bar.set_description_str("calibrate", refresh=False)
-            bar.reset()
-            problem = descent.take(steps, bar)
-        point = descent.progress.point if problem is None else descent.progress.last_good
-        kept = "last good"
-    except KeyboardInterrupt:
-        problem, point, kept = "It was interrupted.", descent.progress.point, "latest"
+    state = Progress(point, point, start.scales, earlier)
+    with noting() as notes:
+        descent = Descent(loss, coordinates, optimizer, key, state, notes)
+        problem, point, kept = _run(descent, steps, start.optimizer is None, progress)
     _, _, scales, losses = descent.progress
     stopped = None
     if problem is not None:
@@ -89,20 +79,27 @@ def calibrate(
     return Fit(fitted, jnp.asarray(losses.astype(jnp.result_type(float))), stopped, checkpoint)
 
 
+def _run(
+    descent: Descent, steps: int, with_scales: bool, progress: bool
+) -> tuple[str | None, Point, str]:
+    """Take the steps. Returns what stopped them if anything did, the point to keep and its name."""
+    try:
+        with tqdm(total=steps, desc="compiling", unit="step", disable=not progress) as bar:
+            descent.compile()
+            descent.find_rounding()
+            if with_scales and _at_origin(descent.progress.point):
+                descent.find_scales()
+            bar.set_description_str("calibrate", refresh=False)
+            bar.reset()
+            problem = descent.take(steps, bar)
+    except KeyboardInterrupt:
+        return "It was interrupted.", descent.progress.point, "latest"
+    point, last_good, *_ = descent.progress
+    return problem, point if problem is None else last_good, "last good"
+
+
 def _at_origin(point: Point) -> bool:
     return not any(np.asarray(x).any() for x in point.position)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Checkpoint:
-    """All that continuing a fit needs. `model` is the one at `point`, to notice later edits."""
-
-    coordinates: Coordinates
-    scales: list[Array]
-    point: Point
-    optimizer: optax.GradientTransformation | None
-    trainable: Callable[[Any], Any] | None
-    model: Any = None
 
 
 def _check_arguments(loss: Any, model: Any, key: Any, optimizer: Any) -> None:
@@ -118,28 +115,3 @@ def _check_arguments(loss: Any, model: Any, key: Any, optimizer: Any) -> None:
         raise TypeError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), got {optimizer!r}."
         )
-
-
-def _start(model: Any, optimizer: Any, trainable: Any) -> _Checkpoint:
-    """A new start, or the checkpoint of a `Fit` if the arguments leave it valid."""
-    last = None
-    if isinstance(model, Fit):
-        model, last = model.model, model._checkpoint
-    if last is not None:
-        optimizer = last.optimizer if optimizer is None else optimizer
-        if trainable is None and jax.tree.structure(model) == last.coordinates.structure:
-            trainable = last.trainable
-    leaves = select(model, trainable)
-    if last is not None and optimizer is last.optimizer:
-        now = [(id(leaf.value), leaf.trained) for leaf in leaves]
-        trained = (leaf.trained for leaf in last.coordinates.leaves)
-        if now == list(zip(map(id, jax.tree.leaves(last.model)), trained, strict=True)):
-            return last
-    coordinates = Coordinates(model, leaves)
-    origin = coordinates.origin()
-    state = jax.jit((optimizer or default_optimizer(1)).init)(coordinates.as_tree(origin))
-    # This drops weak types, which would change in the first step and compile again.
-    state = jax.device_get(state)
-    return _Checkpoint(
-        coordinates, coordinates.scales(), Point(origin, state), optimizer, trainable
-    )

@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
 from .._core.faults import Fault, enforce
+from .._core.sharding import plain_jit
 from .._core.special import safe_sqrt
 
 __all__ = ["characteristic_distance", "crps", "energy_score", "moment_distance", "price_distance"]
@@ -147,7 +148,7 @@ def price_distance(prices: Real, observed: Real, weights: Real = 1.0) -> Float[A
     return _squared_gap(weights[None] * prices, weights * observed).mean()
 
 
-@jax.jit
+@plain_jit
 def _crps(samples: Float[Array, "paths d"], observed: Float[Array, "count d"]) -> Array:
     def one_entry(x: Array, y: Array) -> Array:
         # The sums below cancel, so they must not carry a large common level.
@@ -181,7 +182,7 @@ def _absolute(x: Array) -> Array:
     return x * jnp.sign(x)
 
 
-@jax.jit
+@plain_jit
 def _energy_score(samples: Float[Array, "paths d"], observed: Float[Array, "count d"]) -> Array:
     # Squares of very small or very large values would leave the range of float32.
     unit = lax.stop_gradient(jnp.maximum(jnp.abs(samples).max(), jnp.abs(observed).max()))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._core import cpu
 from .._core.arrays import on_host
+from .._core.sharding import WHOLE, on_plain_arrays
 from .layout import Layout, devices_of
 from .progress import Ticker
 from .threads import for_threads, join_batches
@@ -62,12 +63,6 @@ def over_devices(function: Callable[..., Any], mesh: Mesh | None, split: Any, *s
         return function(split, *shared)
     # `shard_map` cannot close over arrays that are on a mesh, so they go in as arguments.
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    in_use = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves((split, arrays))]
-    if any(AxisType.Explicit in m.axis_types for m in [*in_use, jax.sharding.get_abstract_mesh()]):
-        raise ValueError(
-            "mesh= cannot be used with arrays that are placed on explicit axes, or inside "
-            "jax.set_mesh of them. Make the mesh with axis_types of jax.sharding.AxisType.Auto."
-        )
     spec = PartitionSpec(mesh.axis_names)
     return jax.shard_map(
         lambda part, arrays: function(part, *eqx.combine(arrays, rest)),
@@ -96,8 +91,7 @@ def _chunk_by_chunk(
     return jax.tree.map(lambda leaf: leaf.reshape(paths, *leaf.shape[2:]), results)
 
 
-@eqx.filter_jit
-def _in_one_program(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
+def _on_devices(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
     layout, devices = batch.layout, devices_of(batch.mesh)
     chunks = -(-batch.count // (layout.lanes * len(devices)))
     numbers = jnp.arange(chunks * len(devices) * layout.lanes, dtype=jnp.int32)
@@ -115,6 +109,14 @@ def _in_one_program(function: ChunkFunction, batch: Batch, own: Any, shared: Any
 
     results = over_devices(run, batch.mesh, rows, shared)
     return jax.tree.map(lambda leaf: leaf[: batch.paths] if batch.paths else leaf[0], results)
+
+
+@eqx.filter_jit
+def _in_one_program(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
+    mesh = batch.mesh
+    divides = mesh is not None and batch.paths and batch.paths % mesh.size == 0
+    spec = PartitionSpec(mesh.axis_names) if mesh and divides else WHOLE
+    return on_plain_arrays(_on_devices, function, batch, own, shared, specs=spec)
 
 
 def _on_threads(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:

@@ -1,6 +1,6 @@
 """What is checked before and after the paths are run."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,10 +8,14 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._core.arrays import is_traced, on_host
-from .._core.faults import Check, Fault, Report, report
+from .._core.derivatives import constant_where
+from .._core.faults import Check, Fault, Report, any_bad, may_fail, report
 from .._core.parameters import parameter_faults
+from .._core.sharding import plain_jit
 from ..process import AbstractDriver
 from ..solver.state import State
+
+T = TypeVar("T")
 
 
 def _readable_now(tree: Any) -> bool:
@@ -22,12 +26,13 @@ def _readable_now(tree: Any) -> bool:
 def _report_on(check: Any, *arguments: Any) -> Check:
     """Concrete values are checked by NumPy, which compiles nothing."""
     if _readable_now(arguments):
-        return check(*on_host(arguments))
+        faults = check(*on_host(arguments))
+        return report(faults) if may_fail(faults) else []
     # Without the user's functions, a new `lambda` compiles nothing.
     return _compiled_report(check, eqx.filter(arguments, callable, inverse=True))
 
 
-@eqx.filter_jit
+@plain_jit
 def _compiled_report(check: Any, arguments: Any) -> Report:
     return report(check(*arguments))
 
@@ -47,6 +52,19 @@ def check_start(model: Any, x0: State) -> Check:
         return isinstance(node, AbstractDriver)
 
     return _report_on(_start_faults, eqx.filter(model, is_driver, True, is_leaf=is_driver), x0)
+
+
+def constant_if_bad(model: T) -> T:
+    """The model, with no derivative while a parameter is outside its domain: for `throw=False`."""
+    if not is_traced(model):
+        return model
+    traced, rest = eqx.partition(model, is_traced)
+    return eqx.combine(_constant_if_bad(eqx.filter(model, callable, inverse=True), traced), rest)
+
+
+@plain_jit
+def _constant_if_bad(model: Any, traced: T) -> T:
+    return constant_where(any_bad(parameter_faults(model)), traced)
 
 
 def path_faults(not_finite: Any, too_many_jumps: Any, limit: int | None, hint: str) -> list[Fault]:

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int
 
 from .._core import cpu
+from .._core.arrays import default_device
 from ..schemes.base import Tile, block_length
 
 # Numbers in a tile, and in one loop over it. A CPU's tile stays in its cache; an accelerator's has
@@ -58,7 +59,7 @@ def devices_of(mesh: Any) -> list[Any]:
             f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}. Build one with "
             'jax.make_mesh((jax.device_count(),), ("paths",)).'
         )
-    return jax.local_devices()[:1] if mesh is None else list(mesh.devices.flat)
+    return [default_device()] if mesh is None else list(mesh.devices.flat)
 
 
 def plan_layout(
@@ -90,7 +91,7 @@ def _memory(device: Any) -> float:
 def check_output_fits(size: int, mesh: Mesh | None, remedy: str) -> None:
     """Refuse an output of `size` bytes that the devices cannot hold."""
     devices = devices_of(mesh)
-    local = jax.local_devices()[0]
+    local = next((d for d in devices if d.process_index == jax.process_index()), devices[0])
     # The CPU devices of one process share its memory.
     pools = {device.process_index for device in devices} if local.platform == "cpu" else devices
     available = len(pools) * _memory(local)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import as_float, is_traced
@@ -29,24 +30,28 @@ class SavedTimes(eqx.Module):
     # The most times that one tile holds.
     window: int = eqx.field(static=True)
 
-    def _first_from(self, step: Array) -> Array:
-        return jnp.searchsorted(self.step, step)
+    def _first_in(self, tile: Tile) -> Array:
+        return jnp.searchsorted(self.step, tile.first_step)
 
     def probes(self, tile: Tile) -> Probes:
-        """The tile's times. Those that fill the window after them are never read."""
-        first = self._first_from(tile.first_step)
-        index = jnp.minimum(first + jnp.arange(self.window, dtype=jnp.int32), len(self.step) - 1)
+        """The tile's times, and then later ones that fill the window."""
+        index = self._first_in(tile) + jnp.arange(self.window, dtype=jnp.int32)
+        index = jnp.minimum(index, len(self.step) - 1)
         fraction = jnp.zeros_like(self.ts) if self.fraction is None else self.fraction
         return Probes(index, self.step[index], fraction[index])
 
-    def collect(
-        self, windows: Float[Array, "tiles window ..."], final: Array, layout: Layout
-    ) -> Float[Array, "times ..."]:
-        """The state at every time, from what each tile saved."""
-        tile = jnp.minimum(self.step // layout.rows, len(windows) - 1)
-        place = jnp.arange(len(tile), dtype=jnp.int32) - self._first_from(tile * layout.rows)
-        at_end = (self.step == layout.steps).reshape(-1, *[1] * final.ndim)
-        return jnp.where(at_end, final[None], windows[tile, jnp.minimum(place, self.window - 1)])
+    def empty(self, x: Array) -> Float[Array, "times+window ..."]:
+        """Room for a leaf of the state at every time, and for the last tile's filler."""
+        return jnp.zeros((len(self.step) + self.window, *x.shape), x.dtype)
+
+    def store(self, tile: Tile, saved: Array, window: Array) -> Float[Array, "times+window ..."]:
+        """Put in the states at `probes(tile)`. Later tiles overwrite the filler."""
+        return lax.dynamic_update_slice_in_dim(saved, window, self._first_in(tile), 0)
+
+    def collect(self, steps: int, saved: Array, final: Array) -> Float[Array, "times ..."]:
+        """The state at every time, once all tiles are stored."""
+        at_end = (self.step == steps).reshape(-1, *[1] * final.ndim)
+        return jnp.where(at_end, final[None], saved[: len(self.step)])
 
 
 Saving = SavedTimes | Literal["steps"] | None

@@ -140,9 +140,17 @@ def _at_saved_times(
     if saving.fraction is None:
         return before
     # Between grid points the scheme's path is a step with part of the increment.
-    steps, partial = grid.at(probes.step), noise.draw_partial(tile, probes)
+    # The filler's steps have no length, so they read the coefficients only where the path did.
+    steps = grid.at(tile.first_step + row)
+    real = probes.step == tile.first_step + row
+    partial = jax.tree.map(
+        lambda part: jnp.where(real.reshape(-1, *[1] * (part.ndim - 1)), part, 0),
+        noise.draw_partial(tile, probes),
+    )
     part_step = jax.vmap(jax.vmap(motion.move, (None, -1, None, -1), -1))
-    return part_step(steps.start, before, probes.fraction * steps.length, partial)
+    return part_step(
+        steps.start, before, jnp.where(real, probes.fraction * steps.length, 0), partial
+    )
 
 
 def solve(
@@ -157,25 +165,28 @@ def solve(
     layout = chunk.layout
     has_spare_steps = layout.tiles * layout.rows > grid.steps
 
-    def visit(position: Position, tile: Tile, increments: Increments) -> tuple[Position, Any]:
-        index = tile.step_indices
+    def visit(carry: tuple[Position, Any], tile: Tile, increments: Increments) -> tuple[Any, Any]:
+        (position, saved), index = carry, tile.step_indices
         real = index < grid.steps if has_spare_steps else None
         position, xs = advance(
             motion, position, grid.at(index), increments, real, saving is not None
         )
-        if isinstance(saving, SavedTimes):
-            xs = _at_saved_times(motion, noise, grid, saving, tile, xs)
-        return position, xs
+        if not isinstance(saving, SavedTimes):
+            return (position, None), xs
+        window = _at_saved_times(motion, noise, grid, saving, tile, xs)
+        return (position, jax.tree.map(functools.partial(saving.store, tile), saved, window)), None
 
-    def gather(by_tile: Array, final: Array) -> Array:
-        if isinstance(saving, SavedTimes):
-            return saving.collect(by_tile, final, layout)
+    def every_step(by_tile: Array, final: Array) -> Array:
         before = by_tile.reshape(layout.tiles * layout.rows, *final.shape)[: grid.steps]
         return materialise(jnp.concatenate([before, final[None]]))
 
-    starts = chunk.own if x0 is None else shared_start(x0, layout.lanes)
-    position, by_tile, too_many = _sweep(chunk, noise, visit, begin(motion, grid.t0, starts))
-    saved = None if saving is None else jax.tree.map(gather, by_tile, position.x)
+    start = begin(motion, grid.t0, chunk.own if x0 is None else shared_start(x0, layout.lanes))
+    saved = jax.tree.map(saving.empty, start.x) if isinstance(saving, SavedTimes) else None
+    (position, saved), by_tile, too_many = _sweep(chunk, noise, visit, (start, saved))
+    if isinstance(saving, SavedTimes):
+        saved = jax.tree.map(functools.partial(saving.collect, grid.steps), saved, position.x)
+    elif saving == "steps":
+        saved = jax.tree.map(every_step, by_tile, position.x)
     ends = conclude(motion, position, saved, too_many)
     if isinstance(saving, SavedTimes) and saving.fraction is not None:
         # A state between grid points is no part of the recursion, and can fail alone.

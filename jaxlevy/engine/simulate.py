@@ -10,8 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Real, as_count, as_float, cast, common_dtype
+from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
 from .._core.faults import Check, Fault, enforce, raise_known
+from .._core.raising import throwing
+from .._core.sharding import noting_mesh
 from ..grid import TimeGrid, as_grid
 from ..process import AbstractDriver, as_driver
 from ..schemes.base import AbstractScheme
@@ -22,13 +24,15 @@ from ..solver.solution import Solution
 from ..solver.state import PerPath, State, as_state, state_size
 from ..solver.tracking import AbstractTracker, as_trackers
 from .batch import Batch, over_paths
-from .checks import check_paths, check_start
+from .checks import check_paths, check_start, constant_if_bad
+from .failures import solve_past_failures
 from .layout import check_output_fits, plan_layout
 from .motion import stage_motion
 from .saving import SavedTimes, Saving, as_saving
 from .scan import record, replay, solve
 
 
+@noting_mesh
 def simulate(
     sde: AbstractEquation,
     x0: State | PerPath,
@@ -69,34 +73,43 @@ def simulate(
             A time between grid points is hit exactly, by a part of the step.
         track: Statistics to carry along each path, such as `{"high": Maximum()}`.
         mesh: Devices to share the paths among.
-        throw: Whether a path that stops being finite, or passes `max_jumps`, raises. If not,
-            `Solution.ok` marks it.
+        throw: Whether a fault raises. If not, `Solution.ok` marks a path that stops being finite
+            or passes `max_jumps`, bad parameters give NaN, and compiled code never calls Python.
         progress: Whether to show a progress bar.
 
     Returns:
         The paths' ends, their saved states and the trackers' results.
     """
     sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
+    sde, solver, track = (sde, solver, track) if throw else constant_if_bad((sde, solver, track))
     shared, own, paths = _starts(x0, paths)
     dtype = common_dtype(sde, shared, own)
     shared, own = cast((shared, own), dtype)
     one = shared if own is None else jax.tree.map(_one_row, own)
-    time_grid = as_grid(t0, t1, steps, grid, dtype)
-    batch = _batch(paths, time_grid, max(state_size(one), _components(sde.drivers)), mesh, progress)
-    saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
+    width = max(state_size(one), _components(sde.drivers))
+    with throwing(throw):
+        time_grid = as_grid(t0, t1, steps, grid, dtype)
+        batch = _batch(paths, time_grid, width, mesh, progress)
+        saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
     ts = _saved_times(saving, time_grid)
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
 
     # The tables are computed while the user's code is traced.
     noise, driver_check = prepare_noise(as_scheme(scheme), sde.drivers, time_grid.spacing, key)
-    motion = stage_motion(sde, solver, track, one, dtype, mesh)
-    start_check = check_start((sde, solver, track), shared if own is None else own)
-    checks: list[Check] = [*raise_known(driver_check, start_check)]
-    ends = over_paths(solve, batch, own, motion, noise, time_grid, shared, saving)
+    # Without `throw`, a start that is not finite fails as its own path.
+    starts = () if not throw else shared if own is None else own
+    start_check = check_start((sde, solver, track), starts)
+    with throwing(throw):
+        motion = stage_motion(sde, solver, track, one, dtype, mesh)
+        checks: list[Check] = [*raise_known(driver_check, start_check)]
+    inputs = motion, noise, time_grid, shared, saving
+    run = solve_past_failures if not throw and is_traced((own, inputs)) else solve
+    ends = over_paths(run, batch, own, *inputs)
     if throw:
         checks.append(check_paths(ends.not_finite, ends.too_many_jumps, noise.jump_limit))
-    return enforce(Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok), *checks)
+    with throwing(throw):
+        return enforce(Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok), *checks)
 
 
 def increments(
@@ -109,24 +122,32 @@ def increments(
     paths: int | None = None,
     scheme: AbstractScheme | None = None,
     mesh: Mesh | None = None,
+    throw: bool = True,
 ) -> Float[Array, "..."]:
     """The driver's increments over the steps from 0 to `t1`: law (4) under the default scheme.
 
     They are the increments that `simulate` uses for the same key, and the arguments are the same.
+    With `throw=False`, a path that is not sound is NaN throughout.
 
     Returns:
         An array of shape `(paths, steps, *driver.shape)`, without the first axis if `paths` is
         `None`.
     """
     dtype = common_dtype(as_driver(driver))
-    time_grid = as_grid(0.0, t1, steps, grid, dtype)
+    driver = driver if throw else constant_if_bad(driver)
+    with throwing(throw):
+        time_grid = as_grid(0.0, t1, steps, grid, dtype)
     batch = _batch(paths, time_grid, _components([driver]), mesh, False)
     size = batch.count * time_grid.steps * math.prod(driver.shape) * dtype.itemsize
     check_output_fits(size, mesh, "Use simulate with save_at or track, which stores no increments.")
     noise, driver_check = prepare_noise(as_scheme(scheme), (driver,), time_grid.spacing, key)
-    checks = raise_known(driver_check)
+    checks = raise_known(driver_check) if throw else [driver_check]
     values, not_finite, too_many_jumps = over_paths(record, batch, None, noise)
-    return enforce(values, *checks, check_paths(not_finite, too_many_jumps, noise.jump_limit))
+    if throw:
+        return enforce(values, *checks, check_paths(not_finite, too_many_jumps, noise.jump_limit))
+    failed = jnp.expand_dims(not_finite | too_many_jumps, range(not_finite.ndim, values.ndim))
+    with throwing(False):
+        return enforce(jnp.where(failed, jnp.nan, values), *checks)
 
 
 def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
@@ -163,6 +184,7 @@ def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
     return follow(sde, x0, ts, tuple(dz[None] for dz in noise), None, faults)
 
 
+@noting_mesh
 def follow(
     sde: AbstractEquation,
     x0: State,

@@ -62,6 +62,7 @@ class Segments(AbstractScheme):
     """Law (4) on one segment, whose duration is the horizon."""
 
     max_jumps: int | None = eqx.field(static=True)
+    ramp: bool = eqx.field(static=True)
 
     @property
     def jump_limit(self) -> int | None:
@@ -70,7 +71,7 @@ class Segments(AbstractScheme):
     def prepare(self, process: LevyProcess, spacing: Spacing) -> tuple[AbstractLaw, list[Fault]]:
         if process.measure is None:
             return GaussianSmallJumps().prepare(process, spacing)
-        horizon, parts = spacing.horizon, split(process, spacing, None, _budget)
+        horizon, parts = spacing.horizon, split(process, spacing, None, _budget, self.ramp)
         mean = (process.drift * horizon - parts.compensator) / spacing.steps
         variance = (process.volatility**2 * horizon + parts.small_variance) / spacing.steps
         log_hidden = _log_hidden(process.measure, horizon, parts.cutoff)
@@ -79,8 +80,9 @@ class Segments(AbstractScheme):
 
 def for_levels(scheme: AbstractScheme) -> AbstractScheme:
     """The default scheme lowers its cutoff level by level. Any other is the same on all."""
-    is_default = isinstance(scheme, GaussianSmallJumps) and scheme.cutoff is None
-    return Segments(scheme.jump_limit) if is_default else scheme
+    if isinstance(scheme, GaussianSmallJumps) and scheme.cutoff is None:
+        return Segments(scheme.jump_limit, scheme.ramp)
+    return scheme
 
 
 def is_lowered(fine_count: PerBranch, coarse_count: PerBranch) -> Bool[Array, " branches"]:

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .._core.arrays import Real, as_count, as_scalar, cast, common_dtype
 from .._core.faults import enforce, raise_known
+from .._core.sharding import noting_mesh
 from ..engine.checks import check_start
 from ..engine.layout import devices_of
 from ..engine.motion import stage_motion
@@ -35,6 +36,7 @@ __all__ = ["AccuracyError", "expectation"]
 _CPU_LANES, _ACCELERATOR_LANES = 2**10, 2**15
 
 
+@noting_mesh
 def expectation(
     fn: Callable[[Solution], Any],
     sde: AbstractEquation,

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.faults import Fault
 from .._core.staging import Staged, stage
+from .._core.user import call_user
 from ..engine.batch import automatic, over_devices
 from ..engine.motion import Motion
 from ..engine.scan import Position, advance, begin, conclude, shared_start
@@ -137,7 +138,7 @@ def limit_hint(jump_limit: int | None) -> str:
 
 
 def _one_value(fn: Callable[[Solution], Any], path: Solution) -> Float[Array, ""]:
-    result = fn(path)
+    result = call_user("fn", fn, path=path)
     is_number = eqx.is_array_like(result) and not jnp.iscomplexobj(result)
     if not is_number or jnp.shape(result) != ():
         got = f"{result.dtype} of shape {result.shape}" if eqx.is_array(result) else repr(result)

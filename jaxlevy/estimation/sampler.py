@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array
 from .._core import cpu
 from .._core.arrays import is_eager
 from .._core.faults import compiled
+from .._core.sharding import plain_jit
 from .._core.staging import Staged
 from ..engine.threads import for_threads, map_in_threads
 from ..schemes.noise import Noise
@@ -41,7 +41,7 @@ _CALL_NUMBERS, _CALL_SEGMENTS = 2**16, 2**10
 # Each thread makes this many calls before the results are read.
 _WAVE = 4
 
-_prepare_law, _make_level = compiled(prepare_law), eqx.filter_jit(make_level)
+_prepare_law, _make_level = compiled(prepare_law), plain_jit(make_level)
 
 
 def refuse_traced(tree: Any) -> None:
@@ -82,11 +82,11 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
     return on_devices(run, problem, level, first, stop)
 
 
-_run_rows_on_devices = eqx.filter_jit(_run_rows)
+_run_rows_on_devices = plain_jit(_run_rows)
 
 
 # A program of its own, so that another `fn` does not compile the simulation again.
-@eqx.filter_jit
+@plain_jit
 def _evaluate(fn: Staged, paths: Solution) -> tuple[Array, Array]:
     def in_order(values: Array) -> Array:
         return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[2:])

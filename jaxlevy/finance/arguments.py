@@ -1,10 +1,11 @@
 """Arrays of option terms: converting them, and faults that name the entry."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._core.arrays import as_float, cast, common_dtype
 from .._core.faults import Fault
@@ -38,3 +39,19 @@ def entry_fault(name: str, bad: Any, text: str, *values: Any) -> Fault:
 def positive_faults(**terms: Any) -> list[Fault]:
     text = "must be positive and finite, got {:.7g}."
     return [entry_fault(name, ~((v > 0) & (v < np.inf)), text, v) for name, v in terms.items()]
+
+
+def nonnegative_faults(**terms: Any) -> list[Fault]:
+    text = "must be finite and at least 0, got {:.7g}."
+    return [entry_fault(name, ~((v >= 0) & (v < np.inf)), text, v) for name, v in terms.items()]
+
+
+def bad_entries(faults: list[Fault]) -> Bool[Array, "..."]:
+    """Where any of these faults of entries holds."""
+    return functools.reduce(jnp.logical_or, [fault.bad for fault in faults])
+
+
+def log_ratio(strikes: Array, spot: Array) -> Array:
+    """`log(strikes / spot)`, with all its digits near 0."""
+    ratio = strikes / spot
+    return jnp.where(ratio > 0.5, jnp.log1p((strikes - spot) / spot), jnp.log(ratio))

@@ -1,7 +1,6 @@
 """Black's formula and its inverse, in logarithms so that both hold far from the money."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +10,18 @@ from jax.scipy.special import erfcx, ndtr
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real
+from .._core.derivatives import constant_where
+from .._core.durable import durable_jvp, or_zeros
 from .._core.faults import Fault, compiled
 from .._core.special import gauss_legendre
-from .arguments import broadcast_terms, entry_fault, positive_faults
+from .arguments import (
+    bad_entries,
+    broadcast_terms,
+    entry_fault,
+    log_ratio,
+    nonnegative_faults,
+    positive_faults,
+)
 from .curve import RATE
 from .quotes import HIGHEST_VOL
 
@@ -21,16 +29,21 @@ from .quotes import HIGHEST_VOL
 _LEAST_SPREAD, _MOST_SPREAD = 1e-15, 40.0
 # Past this many standard deviations, a price underflows in float64.
 _FURTHEST = 60.0
+# Below this spread, an option is worth what it is sure to pay.
+_NO_SPREAD = 1e-25
 
 
-@jax.custom_jvp
+@durable_jvp
 def _mills(z: Array) -> Array:
     """The normal distribution function over its density."""
     return math.sqrt(math.pi / 2) * erfcx(-z / math.sqrt(2))
 
 
 # In JAX 0.12.1, the second derivative of `erfcx` fails on arrays.
-_mills.defjvps(lambda dot, value, z: dot * (1 + z * value))
+@_mills.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _mills(*primals)
+    return value, tangents[0] * (1 + primals[0] * value)
 
 
 def log_time_value(distance: Array, spread: Array) -> Array:
@@ -54,24 +67,26 @@ def log_time_value(distance: Array, spread: Array) -> Array:
     return jnp.where(large, jnp.log1p(-shortfall), small)
 
 
+@durable_jvp
 def implied_spread(distance: Array, log_value: Array) -> Array:
-    """The inverse of `log_time_value`, with derivatives from the implicit function theorem."""
+    """The inverse of `log_time_value`, by bisection. The arguments have one shape."""
 
-    def bisect(gap: Callable[[Array], Array], guess: Array) -> Array:
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.sqrt(ends[0] * ends[1])
-            above = gap(middle) > 0
-            return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0] * ends[1])
+        above = log_time_value(distance, middle) > log_value
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-        ends = jnp.full_like(guess, _LEAST_SPREAD), jnp.full_like(guess, _MOST_SPREAD)
-        return lax.fori_loop(0, jnp.finfo(guess.dtype).nmant + 7, halve, ends)[1]
+    ends = jnp.full_like(distance, _LEAST_SPREAD), jnp.full_like(distance, _MOST_SPREAD)
+    return lax.fori_loop(0, jnp.finfo(distance.dtype).nmant + 7, halve, ends)[1]
 
-    return lax.custom_root(
-        lambda spread: log_time_value(distance, spread) - log_value,
-        jnp.ones_like(log_value),
-        bisect,
-        lambda slope, y: y / slope(jnp.ones_like(y)),
-    )
+
+@implied_spread.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """By the implicit function theorem."""
+    distance, spread = primals[0], implied_spread(*primals)
+    by_distance, by_spread = jax.grad(lambda *x: log_time_value(*x).sum(), (0, 1))(distance, spread)
+    distance_dot, log_value_dot = or_zeros(tangents, primals)
+    return spread, (log_value_dot - by_distance * distance_dot) / by_spread
 
 
 def unsigned(log_strike: Array) -> Array:
@@ -82,13 +97,11 @@ def unsigned(log_strike: Array) -> Array:
 def _split(terms: list[Array]) -> tuple[Array, Array, Array, list[Fault]]:
     """The distance from the money, the intrinsic value, and the most that the time value can be."""
     spot, strikes, maturities, rates, dividends, sign = terms
-    faults = positive_faults(spot=spot, strikes=strikes, maturities=maturities)
+    faults = positive_faults(spot=spot, strikes=strikes)
     for name, rate in (("rates", rates), ("dividends", dividends)):
         text = f"must be {RATE.text}, got {{:.7g}}."
         faults.append(entry_fault(name, RATE.excludes(rate, None), text, rate))
-    ratio = strikes / spot
-    log_ratio = jnp.where(ratio > 0.5, jnp.log1p((strikes - spot) / spot), jnp.log(ratio))
-    log_strike = log_ratio - (rates - dividends) * maturities
+    log_strike = log_ratio(strikes, spot) - (rates - dividends) * maturities
     asset, cash = spot * jnp.exp(-dividends * maturities), strikes * jnp.exp(-rates * maturities)
     in_the_money = (log_strike >= 0) != (sign > 0)
     intrinsic = jnp.where(in_the_money, -sign * asset * jnp.expm1(log_strike), 0)
@@ -97,16 +110,24 @@ def _split(terms: list[Array]) -> tuple[Array, Array, Array, list[Fault]]:
 
 @compiled
 def _black_scholes(vols: Array, terms: list[Array]) -> tuple[Array, list[Fault]]:
-    distance, intrinsic, room, faults = _split(terms)
+    (distance, intrinsic, room, faults), maturities = _split(terms), terms[2]
+    certain = vols * jnp.sqrt(maturities) < _NO_SPREAD
+    at_the_kink = certain & (distance == 0)
+    # Off the kink, the root's infinite slope at 0 must not reach a gradient.
+    spread = vols * jnp.sqrt(jnp.where(certain & ~at_the_kink, 1, maturities))
+    log_value = log_time_value(distance, jnp.where(certain, 1, spread))
+    # This has the limits of the first derivatives.
+    limit = jnp.where(at_the_kink, room * (spread / math.sqrt(2 * math.pi) - distance / 2), 0)
+    # `implied_vol` returns no volatility at which the price is its upper bound.
+    percent = (vols > HIGHEST_VOL) & ~certain & (log_value > -jnp.finfo(vols.dtype).eps)
     text = "must be a fraction such as 0.2, got {:.7g}. It looks like percent: divide by 100."
-    faults += [*positive_faults(vols=vols), entry_fault("vols", vols > HIGHEST_VOL, text, vols)]
-    log_value = log_time_value(distance, vols * jnp.sqrt(terms[2]))
-    return intrinsic + jnp.exp(log_value + jnp.log(room)), faults
+    faults += nonnegative_faults(maturities=maturities, vols=vols)
+    faults.append(entry_fault("vols", percent, text, vols))
+    return intrinsic + jnp.where(certain, limit, jnp.exp(log_value + jnp.log(room))), faults
 
 
-@compiled
-def _implied_vol(prices: Array, terms: list[Array]) -> tuple[Array, list[Fault]]:
-    distance, intrinsic, room, faults = _split(terms)
+def _price_faults(prices: Array, terms: list[Array]) -> list[Fault]:
+    _, intrinsic, room, faults = _split(terms)
     value, rounding = prices - intrinsic, 4 * jnp.finfo(prices.dtype).eps * (intrinsic + room)
     rounding_below = jnp.where(intrinsic > 0, rounding, 0)
     outside = "must lie between its no-arbitrage bounds {:.7g} and {:.7g}, got {:.7g}."
@@ -115,14 +136,27 @@ def _implied_vol(prices: Array, terms: list[Array]) -> tuple[Array, list[Fault]]
         "out-of-the-money option of that strike, or float64."
     )
     inside = (value >= -rounding_below) & (value <= room + rounding)
-    faults += [
+    return [
+        *faults,
+        *positive_faults(maturities=terms[2]),
         entry_fault("prices", ~inside, outside, intrinsic, intrinsic + room, prices),
         entry_fault("prices", (value <= rounding_below) | (value >= room - rounding), lost, prices),
     ]
-    share = value / room
-    usable = share > 1e-30
-    log_share = jnp.log(jnp.where(usable, share, value)) - jnp.where(usable, 0, jnp.log(room))
-    return implied_spread(distance, log_share) / jnp.sqrt(terms[2]), faults
+
+
+@compiled
+def _implied_vol(prices: Array, terms: list[Array], throw: bool) -> tuple[Array, list[Fault]]:
+    faults = _price_faults(prices, terms)
+    bad = bad_entries(faults)
+    prices, terms = constant_where(bad, (prices, terms))
+    distance, intrinsic, room, _ = _split(terms)
+    value = prices - intrinsic
+    usable = value / room > 1e-30
+    log_share = jnp.log(jnp.where(usable, value / room, value)) - jnp.where(
+        usable, 0, jnp.log(room)
+    )
+    vols = implied_spread(distance, log_share) / jnp.sqrt(terms[2])
+    return jnp.where(bad, jnp.nan, vols), faults if throw else []
 
 
 def black_scholes(
@@ -140,8 +174,8 @@ def black_scholes(
     Args:
         spot: Today's price of the underlying.
         strikes: In the spot's units.
-        maturities: In years.
-        vols: As fractions: 0.2 is 20%.
+        maturities: In years. At 0, an option is worth its payoff.
+        vols: As fractions: 0.2 is 20%. They may be 0.
         rates: Continuously compounded zero rates to the maturities.
         dividends: Continuous dividend yields to the maturities.
         call: True for a call, False for a put, or an array of both.
@@ -160,12 +194,14 @@ def implied_vol(
     rates: Real = 0.0,
     dividends: Real = 0.0,
     call: Any = True,
+    throw: bool = True,
 ) -> Float[Array, "..."]:
     """The volatilities at which `black_scholes`, with the same other arguments, gives `prices`.
 
     It is differentiable in every number. A price outside its no-arbitrage bounds is an error, and
-    so is one whose time value is lost in rounding, as happens deep in the money.
+    so is one whose time value is lost in rounding, as happens deep in the money. With
+    `throw=False`, each entry that would be an error is NaN.
     """
     market = dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates)
     prices, *terms = broadcast_terms(call, prices=prices, **market, dividends=dividends)
-    return _implied_vol(prices, terms)
+    return _implied_vol(prices, terms, bool(throw))

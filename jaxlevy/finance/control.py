@@ -12,12 +12,20 @@ def misses_mean(control: Float[Array, " paths"]) -> Bool[Array, ""]:
     return ~(jnp.abs(control.mean()) <= 6 * control.std() / len(control) ** 0.5 + rounding)
 
 
+def _slope(values: Float[Array, "... paths"], control: Float[Array, " paths"]) -> Array:
+    """That of the regression on `control`, or 0 if `control` varies by no more than rounding."""
+    values, control = lax.stop_gradient((values, control))
+    centred = control - control.mean()
+    variance = jnp.mean(centred**2)
+    covariance = jnp.mean((values - values.mean(-1, keepdims=True)) * centred, axis=-1)
+    varies = variance > (100 * jnp.finfo(control.dtype).eps * control.mean()) ** 2
+    return jnp.where(varies, covariance / variance, 0)
+
+
 def controlled(samples: Float[Array, "... paths"], control: Float[Array, " paths"]) -> Array:
     """`samples` less their regression on `control`, whose mean is 0, if the sample shows that."""
-    values, centred = lax.stop_gradient((samples, control - control.mean()))
-    variance = jnp.mean(centred**2)
-    slope = jnp.mean(values * centred, axis=-1, keepdims=True) / variance
-    return samples - jnp.where(misses_mean(control) | (variance == 0), 0, slope) * control
+    slope = jnp.where(misses_mean(control), 0, _slope(samples, control))
+    return samples - slope[..., None] * control
 
 
 def time_values(
@@ -35,7 +43,9 @@ def time_values(
         call = log_strike >= 0
         gap = jnp.where(call, 1, -1) * (gains[date] - jnp.expm1(log_strike))
         payoff = jnp.where(gap > 0, gap, 0)
-        slope = jnp.mean(lax.stop_gradient(payoff) * centred[date]) / variance[date]
+        slope = lax.stop_gradient(
+            jnp.mean((payoff - payoff.mean()) * centred[date]) / variance[date]
+        )
         # A slope of 1 prices a call by parity from the put, which is bounded.
         slope = jnp.where(missed[date], call, slope)
         price = payoff.mean() - slope * mean_gain[date]

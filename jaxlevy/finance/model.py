@@ -11,8 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._core.arrays import Real, as_count, as_float, as_scalar, cast, common_dtype, is_traced
 from .._core.faults import Fault, Report, enforce, raise_known, reporting
 from .._core.parameters import POSITIVE, Checked, parameter
+from .._core.raising import throwing
+from .._core.sharding import noting_mesh
 from ..engine.batch import Batch, over_paths
-from ..engine.checks import check_start
+from ..engine.checks import check_start, constant_if_bad
 from ..process import LevyProcess
 from ..schemes.base import AbstractScheme
 from ..solver.coefficients import Constant
@@ -28,8 +30,8 @@ from .schedule import Schedule, plan
 from .smoothing import once_differentiable
 
 
-def known_times(value: Any, name: str) -> np.ndarray:
-    """Positive times in float64. They shape the computation, so they cannot be traced."""
+def known_times(value: Any, name: str, faults: Any = positive_faults) -> np.ndarray:
+    """Times in float64, without `faults`. They shape the computation, so they cannot be traced."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the time steps, so it must be known before compilation and has no "
@@ -37,7 +39,7 @@ def known_times(value: Any, name: str) -> np.ndarray:
         )
     as_float(value, name)
     times = np.asarray(value, np.float64)
-    return enforce(times, positive_faults(**{name: times}))
+    return enforce(times, faults(**{name: times}))
 
 
 class _Compensator(eqx.Module):
@@ -109,6 +111,7 @@ class LocalLevy(Checked):
         """The equation of `X`, which starts at 0, for `simulate` and `expectation`."""
         return SDE(self.sigma, self.driver, _Compensator(self.sigma, self.driver))
 
+    @noting_mesh
     def implied_vol(
         self,
         strikes: Real,
@@ -127,7 +130,8 @@ class LocalLevy(Checked):
             maturities: In years. They cannot be traced.
             paths: The number of paths.
             key: A JAX random key.
-            throw: Whether a strike that no path passes raises. If not, its volatility is NaN.
+            throw: Whether a fault raises. If not, a strike that no path passes has the volatility
+                NaN, as all have under bad parameters, and compiled code never calls Python.
             scheme: How the increments are drawn, as for `price`.
             mesh: Devices to share the paths among.
         """
@@ -136,10 +140,13 @@ class LocalLevy(Checked):
         if not strikes.size:
             raise ValueError("strikes and maturities are empty. Give one entry an option.")
         dates, date = distinct_times(np.broadcast_to(times, strikes.shape).ravel())
-        walk, batch, checks = self._walk(dates, strikes, paths, key, scheme, mesh)
+        model = self if throw else constant_if_bad(self)
+        with throwing(throw):
+            walk, batch, checks = model._walk(dates, strikes, paths, key, scheme, mesh)
         xs, soundness = over_paths(at_dates, batch, None, walk)
-        vols, found = _implied_vol(self._market(), walk, xs, soundness, strikes, date, bool(throw))
-        return enforce(vols, *checks, found)
+        vols, found = _implied_vol(model._market(), walk, xs, soundness, strikes, date, bool(throw))
+        with throwing(throw):
+            return enforce(vols, *checks, found)
 
     def _walk(
         self, dates: np.ndarray, terms: Any, paths: Any, key: PRNGKeyArray, scheme: Any, mesh: Any

@@ -1,6 +1,5 @@
 """Errors in implied volatility, and their Jacobian, as functions of free coordinates."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -51,6 +50,7 @@ def _values(
     return values, [check, found]
 
 
+@eqx.filter_jit
 def _slopes(terms: Any, sigma: Smiles, driver: LevyProcess, moves: Any, key: PRNGKeyArray) -> Array:
     """The derivatives of the prices in log sigma, and along each of the driver's `moves`."""
 
@@ -92,7 +92,6 @@ class Objective:
         growth = (quotes.rates - quotes.dividends) * quotes.maturities
         log_strikes = (np.log(quotes.strikes / quotes.spot) - growth).astype(dtype)
         self._terms = model._schedule(dates), date, log_strikes
-        self._slopes = eqx.filter_jit(functools.partial(_slopes, self._terms))
         self._distances, self._scales = np.abs(log_strikes), self._unit * np.sqrt(quotes.maturities)
         spreads = (quotes.implied_vols * np.sqrt(quotes.maturities)).astype(dtype)
         self._weights = self._unit / quotes.implied_vols / np.hypot(1, self._distances / spreads)
@@ -156,7 +155,9 @@ class Objective:
     def jacobian(self, point: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """The derivatives of `residuals`, which are those at `point`, from fresh paths."""
         keys, model = list(itertools.islice(self._keys, _JACOBIAN_BATCHES)), self._unpack(point)
-        slopes = np.mean(map_in_threads(lambda key: self._slopes(*model, key), keys), axis=0)
+        slopes = np.mean(
+            map_in_threads(lambda key: _slopes(self._terms, *model, key), keys), axis=0
+        )
         spreads = ((residuals / self._weights + self._quoted) * self._scales).astype(self._dtype)
         floored = np.exp(jax.jit(log_time_value)(self._distances, spreads))
         return (self._weights * self._vols(floored - _FLOOR * self._scales)[1])[:, None] * slopes

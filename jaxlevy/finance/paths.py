@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._core.arrays import cast
 from .._core.faults import Fault, Report, report, reporting
 from .._core.staging import Staged, stage
+from .._core.user import call_user
 from ..engine.batch import Batch, Chunk
 from ..engine.checks import path_faults
 from ..engine.layout import plan_layout
@@ -26,7 +27,7 @@ from ..schemes.base import AbstractScheme, Tile
 from ..schemes.noise import AbstractNoise, Increments, Noise, as_scheme, build_noise
 from ..solver.coefficients import Constant
 from ..solver.equation import AbstractEquation
-from ..solver.euler import as_solver
+from ..solver.euler import Euler
 from ..solver.state import Coefficient, like_state
 from ..solver.tracking import AbstractTracker
 from ..sources.threefry import as_key
@@ -53,24 +54,37 @@ class _LogPrice(AbstractEquation):
     def drivers(self) -> tuple[AbstractDriver, ...]:
         return (self.driver,)
 
-    def _read(self, t: Array, x: Array, shift: Array) -> tuple[Array, Array]:
-        sigma = like_state("sigma(t, x)", self.sigma(t, x), x, lambda shape: [shape]) + shift
-        return sigma, self.driver.unchecked_cumulant(sigma)
+    def _sigma_at(self, t: Array, x: Array, shift: Array) -> Array:
+        sigma = call_user("sigma", self.sigma, t=t, x=x)
+        return like_state("sigma(t, x)", sigma, x, lambda shape: [shape]) + shift
 
     def start(self, shift: Float[Array, ""]) -> _State:
-        zero = jnp.zeros_like(shift)
-        sigma, cumulant = cast(self, shift.dtype)._read(zero, zero, shift)
-        return _State(zero, sigma, cumulant, shift)
+        model, zero = cast(self, shift.dtype), jnp.zeros_like(shift)
+        sigma = model._sigma_at(zero, zero, shift)
+        return _State(zero, sigma, model.driver.unchecked_cumulant(sigma), shift)
+
+    def read_sigma(self, t: Array, x: _State) -> _State:
+        """The state, with the sigma of the step that starts at `t`."""
+        if isinstance(self.sigma, Constant):
+            return x  # A cumulant can be a quadrature, which is then needed only once.
+        if len(self.holds):
+            # A held step must not put its own reading in a gradient: it reads where all paths did.
+            keep = jnp.any(self.holds == t)
+            fresh = self._sigma_at(jnp.where(keep, 0, t), jnp.where(keep, 0, x.x), x.shift)
+            sigma = jnp.where(keep, x.sigma, fresh)
+        else:
+            sigma = self._sigma_at(t, x.x, x.shift)
+        return x._replace(sigma=sigma, cumulant=self.driver.unchecked_cumulant(sigma))
 
     def change(self, t: Array, x: _State, dt: Array, noise: Any) -> _State:
-        held = x.sigma, x.cumulant
-        # A cumulant can be a quadrature, which a constant sigma needs only once.
-        sigma, cumulant = held if isinstance(self.sigma, Constant) else self._read(t, x.x, x.shift)
-        if len(self.holds):
-            keep = jnp.any(self.holds == t)
-            sigma, cumulant = jnp.where(keep, x.sigma, sigma), jnp.where(keep, x.cumulant, cumulant)
-        move = sigma * noise[0] - cumulant * dt
-        return _State(move, sigma - x.sigma, cumulant - x.cumulant, jnp.zeros_like(dt))
+        return _State(x.sigma * noise[0] - x.cumulant * dt, *jnp.zeros(3, dt.dtype))
+
+
+class _ReadingEuler(Euler):
+    """Euler's step, after sigma is read."""
+
+    def step(self, equation: Any, t: Array, x: _State, dt: Array, noise: Any) -> _State:
+        return super().step(equation, t, equation.read_sigma(t, x), dt, noise)
 
 
 class _SigmaRange(AbstractTracker):
@@ -152,6 +166,14 @@ class Walk(eqx.Module):
         least, greatest = ends.tracked["sigma"]
         return ends.xs.x, Soundness(least, greatest, ends.not_finite, ends.too_many_jumps)
 
+    def rest(self, chunk: Chunk) -> tuple[Float[Array, "paths 1"], Soundness]:
+        """What `run` would give if no time passed."""
+        zero, never = (
+            jnp.zeros(chunk.paths.shape, self.grid.dtype),
+            jnp.zeros_like(chunk.paths, bool),
+        )
+        return zero[:, None], Soundness(zero, zero, never, never)
+
     def faults(self, paths: Soundness) -> list[Fault]:
         """Those of a whole batch."""
         extremes = jnp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
@@ -181,7 +203,7 @@ def plan_walk(
     equation = _LogPrice(sigma, driver, schedule.holds.astype(dtype))  # pyright: ignore[reportArgumentType]
     start = stage(_LogPrice.start, equation, zero, mesh=mesh)
     track: Any = {"sigma": _SigmaRange()}
-    motion = stage_motion(equation, as_solver(None), track, start.result_types, dtype, mesh)
+    motion = stage_motion(equation, _ReadingEuler(), track, start.result_types, dtype, mesh)
     horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
     (noise, strip), check = _prepare_runs(as_scheme(scheme), driver, horizons, run_steps, key)
     runs = _Runs(noise, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Real, as_count, as_float, as_scalar
 from .._core.faults import Fault
 from .._core.parameters import POSITIVE, Checked, parameter
+from .arguments import nonnegative_faults
 from .model import known_times
 from .smoothing import hinge, kernel_width, step
 
@@ -31,7 +32,7 @@ class Marks(NamedTuple):
 
 def _as_maturity(value: Any) -> float:
     as_scalar(value, "maturity")
-    return float(known_times(value, "maturity"))
+    return float(known_times(value, "maturity", nonnegative_faults))
 
 
 def _as_flag(value: Any) -> bool:
@@ -72,9 +73,6 @@ class AbstractOption(Checked):
 
     def _is_bounded(self) -> bool:
         return not self.call
-
-    def _faults(self, spot: Array) -> list[Fault]:
-        return []
 
     @abc.abstractmethod
     def _pay(self, spot: Array, marks: Marks) -> Float[Array, "... paths"]: ...
@@ -165,7 +163,7 @@ class Barrier(AbstractOption):
     """A call or a put that is knocked in or out at `dates` equally spaced times, with no rebate.
 
     `kind` is `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`. The barrier is
-    hit if the price is at or past `level` on one of the dates.
+    hit if the price is at or past `level` today or on one of the dates.
     """
 
     level: Real = parameter(POSITIVE, fixed=True, kw_only=True)
@@ -188,16 +186,10 @@ class Barrier(AbstractOption):
     def _is_bounded(self) -> bool:
         return not self.call or self.kind == "up-and-out"
 
-    def _faults(self, spot: Array) -> list[Fault]:
-        message = (
-            f"The {self.kind} level {{:.7g}} is already hit at the spot {{:.7g}}. Move the level, "
-            "or change the kind."
-        )
-        return [Fault(self._side * (self.level - spot) <= 0, message, (self.level, spot))]
-
     def _pay(self, spot: Array, marks: Marks) -> Array:
         room = self._side * (jnp.log(self.level / spot) - marks.summary)
         # Near the barrier, the law of the extreme varies on the scale of one date's move.
         missed = step(room, kernel_width(marks.first))
+        missed = jnp.where(self._side * (self.level - spot) > 0, missed, 0)
         vanilla = _vanilla(self._sign, spot, self.strike, marks.last, kernel_width(marks.last))
         return vanilla * (missed if self.kind.endswith("out") else 1 - missed)

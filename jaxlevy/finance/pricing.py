@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.arrays import cast
 from .._core.faults import Fault, enforce, reporting
+from .._core.sharding import noting_mesh
 from ..engine.batch import Chunk, over_paths
 from ..estimation.estimate import Estimate, from_samples
 from ..schemes.base import AbstractScheme
@@ -76,11 +78,15 @@ def greeks(
     return _simulate(_marks_and_slopes, _greeks, model, option, paths, key, scheme, mesh)
 
 
+@noting_mesh
 def _simulate(keep: Any, finish: Any, model: Any, option: Any, *settings: Any) -> Any:
     """`finish` of what `keep` makes of each chunk of paths."""
     if not isinstance(option, AbstractOption):
         raise TypeError(f"option must be an option such as European(100, 1.0), got {option!r}.")
-    walk, batch, checks = as_model(model)._walk(option._dates(), option, *settings)
+    model = as_model(model)
+    # An option with no time left needs no step, but its arguments get the same checks.
+    expired = option.maturity == 0
+    walk, batch, checks = model._walk(np.ones(1) if expired else option._dates(), option, *settings)
     market, option = cast((model._market(), option), walk.grid.dtype)
     kept = over_paths(keep, batch, None, walk, market, option)
     result, found = finish(walk, market, option, kept)
@@ -99,8 +105,8 @@ def _marks(
     chunk: Chunk, walk: Walk, market: LocalLevy, option: AbstractOption, shifts: Any = (0.0, 0.0)
 ) -> _Kept:
     """`shifts` are added to sigma and to the rates."""
-    xs, soundness = walk.run(chunk, shifts[0])
-    dates, xs = walk.dates.ts, xs.T
+    xs, soundness = walk.run(chunk, shifts[0]) if option.maturity else walk.rest(chunk)
+    dates, xs = walk.dates.ts if option.maturity else jnp.zeros(1, xs.dtype), xs.T
     path = xs + (market._growth(dates) + shifts[1] * dates)[:, None]
     marks = Marks(path[0], path[-1], option._summarise(path))
     return _Kept(marks, option._control(jnp.expm1(xs)), soundness)
@@ -119,8 +125,8 @@ def _marks_and_slopes(
     return kept, slopes
 
 
-def _faults(walk: Walk, market: LocalLevy, option: AbstractOption, kept: _Kept) -> list[Fault]:
-    faults = option._faults(market.spot) + walk.faults(kept.soundness)
+def _faults(walk: Walk, option: AbstractOption, kept: _Kept) -> list[Fault]:
+    faults = walk.faults(kept.soundness)
     if not option._is_bounded():
         message = (
             "The simulated price has {:.3g} times its true mean: the rest lies in paths too rare "
@@ -129,6 +135,10 @@ def _faults(walk: Walk, market: LocalLevy, option: AbstractOption, kept: _Kept) 
         )
         faults.append(Fault(misses_mean(kept.control), message, (1 + kept.control.mean(),)))
     return faults
+
+
+def _discount(market: LocalLevy, option: AbstractOption) -> Array:
+    return market.discount(jnp.asarray(option.maturity, market.spot.dtype))
 
 
 def _estimate(samples: Array, control: Array) -> Estimate:
@@ -140,15 +150,15 @@ def _price(
     walk: Walk, market: LocalLevy, option: AbstractOption, kept: _Kept
 ) -> tuple[Estimate, list[Fault]]:
     marks, control = once_differentiable((kept.marks, kept.control))
-    payoffs = market.discount(walk.grid.t1) * option._pay(market.spot, marks)
-    return _estimate(payoffs, control), _faults(walk, market, option, kept)
+    payoffs = _discount(market, option) * option._pay(market.spot, marks)
+    return _estimate(payoffs, control), _faults(walk, option, kept)
 
 
 @reporting
 def _greeks(
     walk: Walk, market: LocalLevy, option: AbstractOption, found: tuple[_Kept, Marks]
 ) -> tuple[Greeks, list[Fault]]:
-    kept, spot, discount = found[0], market.spot, market.discount(walk.grid.t1)
+    kept, spot, discount = found[0], market.spot, _discount(market, option)
     marks, control = once_differentiable((kept.marks, kept.control))
     slopes = already_differentiated(found[1])
 
@@ -164,6 +174,6 @@ def _greeks(
     payoffs, (vega, rho) = pay(spot, marks), jax.vmap(along, -1)(slopes)
     delta, gamma = jax.jvp(in_spot, (spot,), (jnp.ones_like(spot),))
     # The rates also move the discount.
-    columns = (payoffs, delta, gamma, vega, rho - walk.grid.t1 * payoffs)
-    faults = _faults(walk, market, option, kept)
+    columns = (payoffs, delta, gamma, vega, rho - option.maturity * payoffs)
+    faults = _faults(walk, option, kept)
     return Greeks(*(_estimate(column, control) for column in columns)), faults

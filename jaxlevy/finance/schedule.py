@@ -1,19 +1,22 @@
 """The uneven time steps that reach a set of dates."""
 
+import dataclasses
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..schemes.base import BLOCK_STEPS
 from .quotes import SAME_TIME, distinct_times
 
 # Starting a run of increments costs about as much as this many steps of it.
 _RUN_COST = 16
 
 
-class Schedule(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Schedule:
     """Steps from 0 to the last date. Their noise comes from runs of `run_steps` equal steps."""
 
     dates: Float[np.ndarray, " dates"]
@@ -26,6 +29,16 @@ class Schedule(NamedTuple):
     # Each step's place among the steps of all runs, some of which go unused.
     slots: Int[np.ndarray, " steps"]
     run_steps: int
+
+    def __hash__(self) -> int:
+        return hash(self.times.tobytes())
+
+    def __eq__(self, other: Any) -> bool:
+        """By value, so that compiled code for the same steps is found again."""
+        fields = vars(self).items()
+        return isinstance(other, Schedule) and all(
+            np.array_equal(value, getattr(other, name)) for name, value in fields
+        )
 
 
 def refine(dates: Any, steps: int, start: float = 0.0) -> np.ndarray:
@@ -41,7 +54,9 @@ def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Cover the steps with runs of one size, at the least cost: horizons, slots and that size."""
     firsts = np.flatnonzero(abs(np.diff(lengths, prepend=0)) > 1e-9 * lengths)
     counts = np.diff(firsts, append=len(lengths))
-    size = min(range(1, counts.max() + 1), key=lambda n: (-(-counts // n)).sum() * (n + _RUN_COST))
+    # A run is one block of the scheme.
+    sizes = range(1, min(counts.max(), BLOCK_STEPS) + 1)
+    size = min(sizes, key=lambda n: (-(-counts // n)).sum() * (n + _RUN_COST))
     runs = -(-counts // size)
     offsets = (np.cumsum(runs) - runs) * size - firsts
     slots = np.arange(len(lengths)) + np.repeat(offsets, counts)

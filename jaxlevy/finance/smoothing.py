@@ -8,12 +8,12 @@ which estimates the density at the step. The kernel has no second moment, so its
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.derivatives import first_order, refuse_derivative
+from .._core.durable import durable_jvp, or_zeros
 
 _SECOND_ORDER = (
     "This second derivative is not pathwise: it would miss the kinks along a path. Take "
@@ -41,7 +41,7 @@ def kernel_width(samples: Float[Array, " paths"]) -> Float[Array, ""]:
     return spread * len(samples) ** (-1 / 7) + jnp.finfo(spread.dtype).eps
 
 
-@jax.custom_jvp
+@durable_jvp
 def step(x: Array, width: Array) -> Array:
     """1 where `x` is positive, and 0 elsewhere."""
     return (x > 0).astype(x.dtype)
@@ -52,10 +52,10 @@ def _(primals: Any, tangents: Any) -> Any:
     x, width = primals
     square = jnp.minimum((x / width) ** 2, 400)
     kernel = (3 - square) * jnp.exp(-square / 2) / (2 * math.sqrt(2 * math.pi) * width)
-    return step(x, width), kernel * tangents[0]
+    return step(x, width), kernel * or_zeros(tangents[0], x)
 
 
-@jax.custom_jvp
+@durable_jvp
 def hinge(gap: Array, x: Array, width: Array) -> Array:
     """`max(gap, 0)`. The kernel of its second derivative is in `x`, which has the sign of `gap`."""
     return jnp.maximum(gap, 0)
@@ -63,4 +63,4 @@ def hinge(gap: Array, x: Array, width: Array) -> Array:
 
 @hinge.defjvp
 def _(primals: Any, tangents: Any) -> Any:
-    return hinge(*primals), step(*primals[1:]) * tangents[0]
+    return hinge(*primals), step(*primals[1:]) * or_zeros(tangents[0], primals[0])

@@ -1,11 +1,12 @@
 """What a Lévy measure is, and the quantities that every one of them gets from shared code."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
@@ -13,6 +14,7 @@ from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, compiled
 from .._core.parameters import Checked, checked_modules, parameter_faults
 from .._core.special import LOG_ZERO, log_sum, safe_log
+from .._core.staging import traced_identity
 from .branches import Branches, join
 from .inversion import expected_count, masses, size_table
 from .quadrature import jump_cumulant, log_moments, weighted
@@ -67,6 +69,12 @@ class AbstractMeasure(Checked):
         """What can be wrong with the measure, other than a parameter outside its domain."""
         return []
 
+    def fingerprint(self) -> Hashable:
+        """What the user's code in the measure computes today. Compiled code is found by it."""
+        if type(self).__module__.startswith("jaxlevy."):
+            return None
+        return traced_identity(_own_code, self, np.ones((), common_dtype(self)))
+
     def _quantities(self, k: Real, eps: Real) -> _Quantities:
         return _integrate(self, as_float(k, "k"), as_float(eps, "eps"))
 
@@ -100,6 +108,14 @@ class AbstractMeasure(Checked):
         if not isinstance(other, AbstractMeasure):
             return NotImplemented
         return Sum(self, other)
+
+
+def _own_code(measure: AbstractMeasure, z: Float[Array, ""]) -> Any:
+    """All that a direct subclass defines."""
+    branches = measure.branches()
+    shape = branches._replace(log_shape=branches.log_shape(z * branches.edges))
+    inherited = type(measure).unchecked_cumulant is AbstractMeasure.unchecked_cumulant
+    return shape, measure.strip(), None if inherited else measure.unchecked_cumulant(1j * z[None])
 
 
 class Sum(AbstractMeasure):

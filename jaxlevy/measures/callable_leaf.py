@@ -26,6 +26,10 @@ class CallableLeaf:
     def tree_unflatten(cls, _: None, children: Any) -> "CallableLeaf":
         return cls(*children)
 
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        # The module binds the method again whenever the field is read.
+        return CallableLeaf, (self.value,)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.method(*args, **kwargs)
 

@@ -1,7 +1,7 @@
 """The law of the large jumps over a horizon, and what makes it differentiable.
 
 When a parameter changes the number of jumps, a jump appears at full size, and a pathwise
-derivative cannot see that. So, only while the measure or the horizon is being differentiated, the
+derivative cannot see that. So, while the measure or the horizon is being differentiated, the
 smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, with the same first
 three moments. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
 """
@@ -9,14 +9,13 @@ three moments. Jumps then enter the path continuously. `docs/gradients.md` has t
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.cpu import materialise
-from .._core.derivatives import add_derivative, is_differentiated, refuse_derivative
+from .._core.derivatives import add_derivative, first_order, is_differentiated
 from .._core.piecewise import Piecewise
 from .._core.special import fast_log, gauss_legendre, horner
 from ..measures.branches import Branches, PerBranch
@@ -103,29 +102,21 @@ def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Arra
     return ramped, added_mean.sum()
 
 
-def _tie(outputs: Any, inputs: Any) -> Any:
-    """Make every output depend on every input: `vmap` must batch a function and its rule alike."""
-    zero = 0 * sum(lax.stop_gradient(leaf).ravel()[0] for leaf in jax.tree.leaves(inputs))
-    return jax.tree.map(lambda leaf: leaf + zero, outputs)
+def with_ramp(
+    jumps: LargeJumps, share: PerBranch, always: bool
+) -> tuple[LargeJumps, Float[Array, ""]]:
+    """The jumps to draw, and the mean that the ramp adds. It is there `always`, or if needed."""
+    jumps = first_order(jumps, _SECOND_ORDER)
+    return _ramped(jumps, jnp.where(always | is_differentiated(jumps), share, 0))
 
 
-@jax.custom_jvp
-def with_ramp(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
-    """The jumps to draw, and the mean that the ramp adds. Undifferentiated, there is no ramp."""
-    return _tie((jumps, 0.0), (jumps.table, jumps.count, jumps.signed_scale, share))
+def revive(
+    branches: Branches, volatility: Array, horizon: Array, always: bool
+) -> tuple[Branches, Array]:
+    """Give a few jumps to branches that have next to none, so that weights have a derivative.
 
-
-@with_ramp.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    jumps, share = refuse_derivative(primals, _SECOND_ORDER)
-    inputs = (jumps.table, jumps.count, jumps.signed_scale, share)
-    return jax.jvp(lambda jumps: _tie(_ramped(jumps, share), inputs), (jumps,), (tangents[0],))
-
-
-def revive(branches: Branches, volatility: Array, horizon: Array) -> tuple[Branches, Array]:
-    """While weights are differentiated, give a few jumps to branches that have next to none.
-
-    Returns the branches, and which of them were revived.
+    It does so `always`, or while they are differentiated. Returns the branches, and which of them
+    were revived.
     """
     weight = lax.stop_gradient(branches.weight)
     top = jnp.where(jnp.isfinite(branches.outer_index), 0, jnp.inf)
@@ -135,7 +126,7 @@ def revive(branches: Branches, volatility: Array, horizon: Array) -> tuple[Branc
     variance = lax.stop_gradient(volatility) ** 2 + jnp.sum(weight * second)
     least = jnp.where(variance > 0, variance / per_weight, 1 / lax.stop_gradient(horizon))
     least *= _REVIVED_VARIANCE / len(set(branches.family))
-    revived = is_differentiated(branches.weight) & (weight < least / 100)
+    revived = (always | is_differentiated(branches.weight)) & (weight < least / 100)
     # The shape's parameters matter in proportion to the weight that the user gave.
     excess = jnp.where(revived, weight / least - 1, 0)
 

@@ -6,17 +6,16 @@ tangents, and its transpose is the same loop again, reading where the first one 
 """
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.derivatives import linear_map
+from .._core.durable import durable_jvp, or_zeros
 
 T = TypeVar("T")
 
@@ -63,19 +62,15 @@ def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_left(flags), False
 
 
-@jax.custom_jvp
+@durable_jvp
 def add_rounds(cells: Float[Array, "..."], law: PyTree[Array], rounds: AbstractRounds) -> Array:
     """`cells` plus all the jumps of `rounds`, with their sizes from `law`."""
     return rounds.fold(lambda cells, round_: round_.add(cells, round_.sizes(law)), cells)
 
 
-@functools.partial(add_rounds.defjvp, symbolic_zeros=True)
-def _(primals: Any, tangents: Any) -> Any:
-    _, law, rounds = primals
-
-    def instantiate(dot: Any) -> Array:
-        shape, dtype = dot.shape, dot.dtype
-        return jnp.zeros(shape, dtype) if isinstance(dot, SymbolicZero) else dot
+@add_rounds.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    cells, law, rounds = primals
 
     def push(vector: Any) -> Any:
         cells_dot, law_dot = vector
@@ -94,7 +89,7 @@ def _(primals: Any, tangents: Any) -> Any:
 
         return cells_bar, rounds.fold(visit, law_bar)
 
-    cells_dot, law_dot = jax.tree.map(instantiate, tuple(tangents[:2]))
-    if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-        cells_dot, _ = linear_map(push, pull, (cells_dot, law_dot))
+    cells_dot = or_zeros(tangents[0], cells)
+    if jax.tree.leaves(tangents[1]):
+        cells_dot, _ = linear_map(push, pull, (cells_dot, or_zeros(tangents[1], law)))
     return add_rounds(*primals), cells_dot

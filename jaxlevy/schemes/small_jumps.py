@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -47,15 +48,17 @@ def split(
     spacing: Spacing,
     cutoff: Array | None,
     budget_for: Callable[[Array], Array] | None = None,
+    ramp: bool = False,
 ) -> Split:
     """Split a process that has a measure.
 
     With no `cutoff`, each branch keeps a budget of exact jumps: the default rule's, or
-    `budget_for` its expected number of all jumps.
+    `budget_for` its expected number of all jumps. With `ramp`, the jumps are those of a
+    differentiated pass.
     """
     assert process.measure is not None
     horizon = spacing.horizon
-    branches, revived = revive(process.measure.branches(), process.volatility, horizon)
+    branches, revived = revive(process.measure.branches(), process.volatility, horizon, ramp)
     log_rate = safe_log(branches.weight) + safe_log(horizon)
     mass, lowest = masses(branches, log_rate), branches.edges[:, 0]
     if cutoff is None:
@@ -83,7 +86,7 @@ def split(
     count, zero = jnp.where(count > 1e-14, count, 0), jnp.zeros_like(count)
     jumps = LargeJumps(table, branches.sign * branches.scale, count, count, zero, zero, count)
     share = jnp.where(fixed_count, 0, jnp.where(revived, zero + REVIVED_RAMP_SHARE, RAMP_SHARE))
-    jumps, added_mean = with_ramp(jumps, share)
+    jumps, added_mean = with_ramp(jumps, share, ramp)
     compensator = jnp.sum(branches.sign * (compensated - uncompensated)) + added_mean
     return Split(jumps, x, compensator, variance.sum(), asked_for.sum())
 
@@ -92,11 +95,22 @@ def _as_limit(max_jumps: Any) -> int | None:
     return None if max_jumps is None else as_count(max_jumps, "max_jumps", minimum=0)
 
 
+def _as_ramp(ramp: Any) -> bool:
+    if not isinstance(ramp, bool | np.bool_):
+        raise TypeError(f"ramp must be True or False, got {ramp!r}.")
+    return bool(ramp)
+
+
 class AbstractCutoffScheme(AbstractScheme):
     """A scheme that draws the jumps above a cutoff, and puts something in place of the rest."""
 
     cutoff: Float[Array, ""] | None
     max_jumps: int | None = eqx.field(static=True)
+    ramp: bool = eqx.field(static=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of release 0.1.0 have no `ramp`.
+        vars(self).update({"ramp": False} | state)
 
     @abc.abstractmethod
     def gaussian_variance(self, small_variance: Array) -> Array:
@@ -118,7 +132,7 @@ class AbstractCutoffScheme(AbstractScheme):
         jumps, band, faults = None, None, []
         if process.measure is not None:
             relative = refuse_derivative(relative, _MOVING_GRID)
-            parts = split(process, spacing, self.cutoff)
+            parts = split(process, spacing, self.cutoff, ramp=self.ramp)
             mean -= parts.compensator
             variance += self.gaussian_variance(parts.small_variance)
             longest = 1 if relative is None else relative.max()
@@ -149,11 +163,15 @@ class GaussianSmallJumps(AbstractCutoffScheme):
             measure, the horizon and the steps.
         max_jumps: A limit on the large jumps of one path, past which the path has failed. It is
             never needed: the pool of jumps sizes itself.
+        ramp: Whether every pass draws the jumps as a differentiated one does. Set it if a value
+            and its derivative come from separate passes.
     """
 
-    def __init__(self, cutoff: Real | None = None, max_jumps: int | None = None):
+    def __init__(
+        self, cutoff: Real | None = None, max_jumps: int | None = None, *, ramp: bool = False
+    ):
         self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
-        self.max_jumps = _as_limit(max_jumps)
+        self.max_jumps, self.ramp = _as_limit(max_jumps), _as_ramp(ramp)
 
     def gaussian_variance(self, small_variance: Array) -> Array:
         return small_variance
@@ -167,8 +185,9 @@ class DropSmallJumps(AbstractCutoffScheme):
     `cutoff` is required.
     """
 
-    def __init__(self, cutoff: Real, max_jumps: int | None = None):
-        self.cutoff, self.max_jumps = as_scalar(cutoff, "cutoff"), _as_limit(max_jumps)
+    def __init__(self, cutoff: Real, max_jumps: int | None = None, *, ramp: bool = False):
+        self.cutoff = as_scalar(cutoff, "cutoff")
+        self.max_jumps, self.ramp = _as_limit(max_jumps), _as_ramp(ramp)
 
     def gaussian_variance(self, small_variance: Array) -> Array:
         return jnp.zeros_like(small_variance)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.arrays import as_count
 from .._core.cpu import materialise
-from .._core.derivatives import first_order, is_differentiated
+from .._core.derivatives import constant_where, first_order, is_differentiated
 from .._core.faults import Fault, report
 from .._core.piecewise import Grid, Piecewise
 from .._core.special import fast_log
@@ -182,13 +182,9 @@ class TabulatedIncrements(AbstractScheme):
         silent = jnp.all(process.measure.branches().weight == 0)
         shift, certain = process.drift * dt, (dt == 0) | (silent & (process.volatility == 0))
 
-        def guard(leaf: Any) -> Any:
-            # The table of a certain increment is thrown away, and must leave no NaN in a gradient.
-            if not eqx.is_inexact_array(leaf):
-                return leaf
-            return first_order(jnp.where(certain, lax.stop_gradient(leaf), leaf), _SECOND_ORDER)
-
-        driftless, step = jax.tree.map(guard, (eqx.tree_at(lambda p: p.drift, process, 0.0), dt))
+        # The table of a certain increment is thrown away, and must leave no NaN in a gradient.
+        inputs = constant_where(certain, (eqx.tree_at(lambda p: p.drift, process, 0.0), dt))
+        driftless, step = first_order(inputs, _SECOND_ORDER)
         centre, table, atom, error = _tabulate(driftless, step, self.nodes)
         centre, table = jax.tree.map(lambda leaf: jnp.where(certain, 0, leaf), (centre, table))
         has_atom = (

@@ -1,15 +1,13 @@
 """Ready coefficients: Equinox modules that are called as `(t, x)`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from .._core.arrays import Real, as_count
+from .._core.arrays import Real
 from .._core.faults import Fault
 from .._core.parameters import Checked, parameter
 from .._core.piecewise import read
@@ -148,53 +146,3 @@ class Surface(Checked):
             return (1 - further) * values[row, column] + further * values[row, column + 1]
 
         return (1 - later) * at(row) + later * at(row + 1)
-
-
-class Neural(eqx.Module):
-    """A multilayer perceptron of `(t, x)`, held in `mlp`.
-
-    Args:
-        width: Units in each hidden layer.
-        depth: Hidden layers.
-        key: For the initial weights.
-        state_shape: The shape of `x`.
-        out_shape: The shape of the result. The default is `state_shape`.
-        positive: Whether a softplus ends the network. Turn it off for a drift.
-        time_dependent: Whether `t` is an input.
-        activation: Between the layers.
-    """
-
-    mlp: eqx.nn.MLP
-    state_shape: tuple[int, ...] = eqx.field(static=True)
-    out_shape: tuple[int, ...] = eqx.field(static=True)
-    positive: bool = eqx.field(static=True)
-    time_dependent: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        width: int = 16,
-        depth: int = 2,
-        *,
-        key: PRNGKeyArray,
-        state_shape: tuple[int, ...] = (),
-        out_shape: tuple[int, ...] | None = None,
-        positive: bool = True,
-        time_dependent: bool = True,
-        activation: Callable[[Array], Array] = jnp.tanh,
-    ):
-        self.state_shape = tuple(state_shape)
-        self.out_shape = self.state_shape if out_shape is None else tuple(out_shape)
-        self.positive, self.time_dependent = positive, time_dependent
-        inputs, outputs = math.prod(self.state_shape) + time_dependent, math.prod(self.out_shape)
-        width, depth = as_count(width, "width"), as_count(depth, "depth", 0)
-        self.mlp = eqx.nn.MLP(inputs, outputs, width, depth, activation, key=key)
-
-    def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
-        if jnp.shape(x) != self.state_shape:
-            raise ValueError(
-                f"This Neural takes a state of shape {self.state_shape}, got {jnp.shape(x)}. Set "
-                "state_shape, or use jax.vmap for many states."
-            )
-        inputs = jnp.ravel(x)
-        outputs = self.mlp(jnp.append(inputs, t) if self.time_dependent else inputs)
-        return (jax.nn.softplus(outputs) if self.positive else outputs).reshape(self.out_shape)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.parameters import Checked
+from .._core.user import call_user
 from ..process import AbstractDriver
 from .state import Coefficient, State, like_state
 
@@ -97,7 +98,8 @@ class Drift(AbstractEquation):
 
 
 def drift_change(drift: Coefficient, t: Float[Array, ""], x: State, dt: Float[Array, ""]) -> State:
-    rate = like_state("drift(t, x)", drift(t, x), x, lambda shape: [shape, ()])
+    rate = call_user("drift", drift, t=t, x=x)
+    rate = like_state("drift(t, x)", rate, x, lambda shape: [shape, ()])
     return jax.tree.map(lambda rate, leaf: jnp.broadcast_to(rate * dt, leaf.shape), rate, x)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.parameters import Checked
+from .._core.user import call_user
 from ..process import AbstractDriver, as_driver
 from .equation import AbstractEquation, drift_change, require_callable
 from .state import Coefficient, State, like_state, state_size
@@ -31,7 +32,7 @@ class Diagonal(Checked):
 
     def __call__(self, t: Float[Array, ""], x: State) -> State:
         """The diagonal."""
-        return self.fn(t, x)
+        return call_user("sigma", self.fn, t=t, x=x)
 
 
 def _diagonal_times(diagonal: State, x: State, dz: Float[Array, "..."]) -> State:
@@ -83,7 +84,7 @@ class SDE(AbstractEquation):
     def change(
         self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
     ) -> State:
-        [dz], name, sigma = noise, "sigma(t, x)", self.sigma(t, x)
+        [dz], name, sigma = noise, "sigma(t, x)", call_user("sigma", self.sigma, t=t, x=x)
         if isinstance(self.sigma, Diagonal):
             change = _diagonal_times(like_state(name, sigma, x, lambda shape: [shape, ()]), x, dz)
         else:

@@ -1,6 +1,7 @@
 """Statistics of a path that the scan carries along, so that no path is stored."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,11 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import Real
 from .._core.derivatives import linear_map
+from .._core.durable import durable_jvp, or_zeros
 from .._core.faults import Fault, enforce
 from .._core.parameters import POSITIVE, Checked, parameter
+from .._core.raising import treatment
+from .._core.user import call_user
 from .state import Coefficient, State, as_state
 
 
@@ -36,7 +40,8 @@ def _observe(of: Coefficient | None, t: Array, x: State) -> State:
     """The state, or what `of` makes of it."""
     if of is None:
         return x
-    return as_state(of(t, x), "of(t, x)", lambda value, _: jnp.asarray(value, t.dtype))
+    observed = call_user("of", of, t=t, x=x)
+    return as_state(observed, "of(t, x)", lambda value, _: jnp.asarray(value, t.dtype))
 
 
 def _gap(level: Array, of: Coefficient | None, t: Array, x: State) -> Array:
@@ -100,14 +105,14 @@ class Average(AbstractTracker):
         return jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), total)
 
 
-@jax.custom_jvp
-def _step_function_of(time: Array, path: Array) -> Array:
+@durable_jvp
+def _step_function_of(time: Array, path: Array, *, on_fault: Hashable) -> Array:
     """`time`, which depends on `path` by steps. Using its derivative is an error."""
     return time
 
 
 @_step_function_of.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: Any, tangents: Any, *, on_fault: Hashable) -> tuple[Array, Array]:
     message = (
         "FirstPassage has no pathwise derivative: it is a step function of the path. Track "
         "SmoothPassage instead, or take FirstPassage out of a forward-mode derivative."
@@ -115,9 +120,11 @@ def _(primals: Any, tangents: Any) -> Any:
 
     # The tangent's value is checked, so a reverse-mode gradient that does not use the time passes.
     def refuse_unless_zero(dot: Array) -> Array:
-        return enforce(dot, [Fault(dot != 0, message)])
+        with treatment(on_fault):
+            return enforce(dot, [Fault(dot != 0, message)])
 
-    return primals[0], linear_map(refuse_unless_zero, refuse_unless_zero, tangents[0] + tangents[1])
+    dot = linear_map(refuse_unless_zero, refuse_unless_zero, jnp.add(*or_zeros(tangents, primals)))
+    return _step_function_of(*primals, on_fault=on_fault), dot
 
 
 class FirstPassage(AbstractTracker):
@@ -141,7 +148,7 @@ class FirstPassage(AbstractTracker):
 
     def result(self, state: Any) -> Array:
         time, _, gap = state
-        return _step_function_of(time, gap)
+        return _step_function_of(time, gap, on_fault=treatment.value)
 
 
 class SmoothPassage(AbstractTracker):

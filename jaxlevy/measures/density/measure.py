@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._core.arrays import as_count, cast, common_dtype, is_traced
 from ..._core.faults import Fault
+from ..._core.sharding import NO_MESH
 from ..._core.special import LOG_ZERO
 from ..._core.staging import traced_identity
+from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
 from ..quadrature import jump_cumulant, log_moments
@@ -82,7 +84,7 @@ class AbstractDensity(AbstractMeasure):
         return None
 
     def _checked_density(self, z: Float[Array, ""]) -> Float[Array, ""]:
-        result = self.density(z)
+        result = call_user("The density", self.density, z=z)
         if result is None or jnp.iscomplexobj(value := jnp.asarray(result)) or value.size != 1:
             raise TypeError(
                 f"The density must return one real number for one jump size z, got {result!r}."
@@ -90,8 +92,6 @@ class AbstractDensity(AbstractMeasure):
         return value.reshape(()).astype(z.dtype)
 
     def fingerprint(self) -> Hashable:
-        """What the user's code computes today, so that a change compiles again."""
-
         def user_code(measure: AbstractDensity, z: Array) -> Any:
             return measure._checked_density(z), measure.closed_form_cumulant(z * 1j)
 
@@ -186,8 +186,9 @@ def _traced_survey(measure: AbstractDensity, _fingerprint: Hashable) -> Survey:
 @functools.lru_cache(maxsize=64)
 def _constant_survey(measure: AbstractDensity, fingerprint: Hashable) -> Survey:
     """With no parameters it is run now, and is no part of the code that is being compiled."""
-    run = jax.jit(lambda: _traced_survey(measure, fingerprint)).lower().compile()
-    return jax.device_get(run())
+    with jax.sharding.use_abstract_mesh(NO_MESH):
+        run = jax.jit(lambda: _traced_survey(measure, fingerprint)).lower().compile()
+        return jax.device_get(run())
 
 
 class Density(AbstractDensity):
@@ -207,4 +208,4 @@ class Density(AbstractDensity):
             raise TypeError(f"fn must be a callable of the jump size z, got {self.fn!r}.")
 
     def density(self, z: Float[Array, ""]) -> Float[Array, ""]:
-        return self.fn(z)
+        return call_user("The density", self.fn, z=z)

@@ -1,0 +1,55 @@
+"""Keeping the paths that fail out of derivatives.
+
+Masking such a path afterwards is not enough: in reverse mode, its weight of 0 meets a NaN, and the
+product reaches every parameter that the paths share. So a derivative first runs the chunk to see
+which paths fail, and then differentiates one in which a sound path stands in for each of them.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._core.derivatives import constant_where, frozen
+from .batch import Chunk
+from .progress import Ticker
+from .scan import Ends, solve
+
+
+def _by_path(condition: Bool[Array, " paths"], chosen: Any, others: Any) -> Any:
+    def choose(first: Array, second: Array) -> Array:
+        return jnp.where(condition.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+
+    return jax.tree.map(choose, chosen, others)
+
+
+@eqx.filter_custom_jvp
+def _solve(arguments: tuple[Any, ...]) -> Ends:
+    return solve(*arguments)
+
+
+@_solve.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
+    [(chunk, *shared)] = frozen(primals)
+    first = solve(chunk._replace(tick=Ticker(0)), *shared)
+    failed = first.not_finite
+
+    def guard(dot: Array | None, value: Any) -> Any:
+        # If every path failed, none can stand in.
+        return value if dot is None else constant_where(failed.all(), value)
+
+    def sound_paths(arguments: Any) -> Ends:
+        chunk, *shared = jax.tree.map(guard, tangents[0], arguments, is_leaf=lambda v: v is None)
+        rows = chunk.paths, chunk.own
+        stand_in = jax.tree.map(lambda leaf: leaf[jnp.argmin(failed)][None], rows)
+        paths, own = _by_path(~failed, rows, stand_in)
+        return _by_path(failed, first, solve(chunk._replace(paths=paths, own=own), *shared))
+
+    return eqx.filter_jvp(sound_paths, primals, tangents)
+
+
+def solve_past_failures(chunk: Chunk, *shared: Any) -> Ends:
+    """`solve`, in which a path that stops being finite is a constant."""
+    return _solve((chunk, *shared))
