@@ -18,7 +18,7 @@ plugins:
             show_source: false
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^fingerprint$"]
 validation:
   anchors: warn
   omitted_files: warn
@@ -37,6 +37,7 @@ nav:
       - calibration.md
       - likelihood.md
       - finance.md
+  - other-libraries.md
   - analysis.md
   - plotting.md
   - performance.md
