@@ -17,7 +17,7 @@ from .._core.special import LOG_ZERO, log_sum, safe_log
 from .._core.staging import traced_identity
 from .branches import Branches, join
 from .inversion import expected_count, masses, size_table
-from .quadrature import jump_cumulant, log_moments, weighted
+from .quadrature import jump_cumulant, log_moments, log_moments_at_cutoff, weighted
 
 
 class _Quantities(NamedTuple):
@@ -183,8 +183,7 @@ def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantit
 
     def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
         x = branches.coordinate(eps)
-        queries = (0, x, jnp.inf), *((power, -jnp.inf, x) for power in (k, 4, 2))
-        tail, small, *logs = log_moments(branches, *queries)
+        tail, small, *logs = log_moments_at_cutoff(branches, x, above=[0], below=[k, 4, 2])
         fourth, second = (_log_total(branches, log) for log in logs)
         diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
         ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))

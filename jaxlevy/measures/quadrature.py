@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core.special import LOG_ZERO, exp_remainder, exprel, gauss_legendre, log_sum
+from .._core.special import LOG_ZERO, exp_remainder, exprel, gauss_legendre, log_sum, safe_log
 from .branches import Branches, PerBranch, Points
 
 ORDER = 10
@@ -65,6 +66,65 @@ def log_moments(branches: Branches, *queries: tuple[Any, Any, Any]) -> list[PerB
     flat = (*power.shape, -1)
     inside = log_sum(logs.reshape(flat), weights=(widths * weights).reshape(flat))
     parts = jnp.concatenate([inside[..., None], _log_power_tails(branches, power, low, high)], -1)
+    return list((log_sum(parts) + power * jnp.log(branches.scale)[:, None]).T)
+
+
+def _log_cells(branches: Branches, power: Points, start: Array, end: Array) -> Array:
+    """The log of the integral of `exp(power x)` over intervals that each lie within one cell."""
+    nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, power.dtype))
+    widths = (end - start)[..., None]
+    x = start[..., None] + widths * nodes
+    logs = jnp.maximum(branches.log_shape_at(x) + power[..., None, None] * x, LOG_ZERO)
+    return log_sum(logs, weights=widths * weights)
+
+
+def _log_sums_before(logs: Float[Array, "... cells"]) -> Float[Array, "... cells"]:
+    """`log(sum(exp(logs[..., :i])))` for each `i`, over any range of sizes."""
+
+    def add(state: tuple[Array, Array], log: Array) -> tuple[Any, Any]:
+        top, total = state
+        higher = jnp.maximum(top, lax.stop_gradient(log))
+        return (higher, total * jnp.exp(top - higher) + jnp.exp(log - higher)), state
+
+    empty = jnp.full_like(logs[..., 0], LOG_ZERO), jnp.zeros_like(logs[..., 0])
+    tops, totals = lax.scan(add, empty, jnp.moveaxis(logs, -1, 0))[1]
+    return jnp.moveaxis(tops + safe_log(totals), 0, -1)
+
+
+def log_moments_at_cutoff(
+    branches: Branches, x: PerBranch, above: Sequence[Any], below: Sequence[Any]
+) -> list[PerBranch]:
+    """`log_moments` from `x` up for each power in `above`, then up to `x` for each in `below`.
+
+    Each is a running sum of whole cells plus the part of the cell that holds `x`. The sums do not
+    depend on `x`, so under `vmap` all cutoffs share them.
+    """
+    dtype, edges = branches.scale.dtype, branches.edges[:, None, :]
+    power = jnp.stack([jnp.asarray(k, dtype) for k in (*above, *below)])
+    power = jnp.broadcast_to(power, (len(x), len(power)))
+    upward = (np.arange(power.shape[1]) < len(above))[None, :, None]
+
+    def from_far_end(values: Array) -> Array:
+        return jnp.where(upward, values[..., ::-1], values)
+
+    cells = _log_cells(branches, power, edges[..., :-1], edges[..., 1:])
+    whole = from_far_end(_log_sums_before(from_far_end(cells)))
+
+    x = x[:, None, None]
+    # On an edge, the cell inside the range is chosen. An empty part would lose the derivative.
+    on_or_under, under = (
+        jnp.sum(passed, axis=-1, keepdims=True, dtype=np.int32)
+        for passed in (edges[..., 1:-1] <= x, edges[..., 1:-1] < x)
+    )
+    cell = jnp.where(upward, on_or_under, under)
+    start, end, whole = (
+        jnp.take_along_axis(values, cell, axis=-1)
+        for values in (edges[..., :-1], edges[..., 1:], whole)
+    )
+    cut = _clip(x, edges[..., :1], edges[..., -1:])
+    part = _log_cells(branches, power, jnp.where(upward, cut, start), jnp.where(upward, end, cut))
+    low, high = jnp.where(upward, x, -np.inf)[..., 0], jnp.where(upward, np.inf, x)[..., 0]
+    parts = jnp.concatenate([whole, part, _log_power_tails(branches, power, low, high)], axis=-1)
     return list((log_sum(parts) + power * jnp.log(branches.scale)[:, None]).T)
 
 
