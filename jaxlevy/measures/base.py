@@ -23,7 +23,7 @@ from .quadrature import jump_cumulant, log_moments, log_moments_at_cutoff, weigh
 class _Quantities(NamedTuple):
     tail_mass: Float[Array, "..."]
     small_moment: Float[Array, "..."]
-    delta: Float[Array, "..."]
+    moment_ratio: Float[Array, "..."]
 
 
 class AbstractMeasure(Checked):
@@ -90,9 +90,13 @@ class AbstractMeasure(Checked):
         """The integral of `abs(z)**k` over `abs(z) <= eps`: m_{k,ε} in the paper."""
         return self._quantities(k, eps).small_moment
 
-    def delta(self, eps: Real) -> Float[Array, "..."]:
+    def moment_ratio(self, eps: Real) -> Float[Array, "..."]:
         """`small_moment(4, eps) / small_moment(2, eps)`, or 0 with no jumps that small: δ_ε."""
-        return self._quantities(2, eps).delta
+        return self._quantities(2, eps).moment_ratio
+
+    def delta(self, eps: Real) -> Float[Array, "..."]:
+        """Another name for `moment_ratio`."""
+        return self.moment_ratio(eps)
 
     def sample_jumps(
         self, key: PRNGKeyArray, eps: Real, shape: int | Sequence[int] = ()
@@ -187,8 +191,8 @@ def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantit
         fourth, second = (_log_total(branches, log) for log in logs)
         diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
         ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
-        delta = jnp.where(diverges, jnp.inf, ratio)
-        return weighted(branches, tail).sum(), weighted(branches, small).sum(), delta
+        ratio = jnp.where(diverges, jnp.inf, ratio)
+        return weighted(branches, tail).sum(), weighted(branches, small).sum(), ratio
 
     return _Quantities(*jnp.vectorize(evaluate)(k, eps)), faults
 

@@ -30,7 +30,7 @@ class NIG(AbstractMeasure):
     """`alpha delta exp(beta z) K1(alpha abs(z)) / (pi abs(z))`, with `abs(beta) < alpha`.
 
     The usual NIG law has the mean `delta beta / sqrt(alpha**2 - beta**2)`; give `LevyProcess` this
-    drift to get it. `nig.delta` is the parameter, and `nig.delta(eps)` is the paper's δ_ε.
+    drift to get it. `nig.delta` is the parameter. The paper's δ_ε is `nig.moment_ratio(eps)`.
     """
 
     alpha: Real = parameter(POSITIVE)
