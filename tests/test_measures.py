@@ -44,7 +44,8 @@ def test_quantities_agree_with_mpmath(name, dtype):
         assert float(measure.tail_mass(eps)) == close(tail_mass(name, eps))
         assert float(measure.small_moment(2, eps)) == close(second)
         if second > 1e-30:
-            assert float(measure.delta(eps)) == close(fourth / second)
+            assert float(measure.moment_ratio(eps)) == close(fourth / second)
+        assert measure.delta(eps) == measure.moment_ratio(eps)
     for k in (2, 3):
         assert float(measure.moment(k)) == close(small_moment(name, k, np.inf))
     assert measure.moment(2).dtype == dtype
@@ -104,6 +105,18 @@ def test_quantities_vectorise_and_differentiate():
     value, slope = jax.jvp(jl.Kou(3, 0.2, 25, 10).tail_mass, (eps,), (jnp.ones(2),))
     np.testing.assert_allclose(value, 0.6 * np.exp(-25 * eps) + 2.4 * np.exp(-10 * eps), rtol=1e-5)
     np.testing.assert_allclose(slope, -15 * np.exp(-25 * eps) - 24 * np.exp(-10 * eps), rtol=1e-4)
+
+
+def test_many_cutoffs_and_those_on_the_edges_of_cells(dtype):
+    # At 1 / eta, a cutoff is exactly on an edge.
+    eps = np.append(np.geomspace(1e-6, 4, 10_000), 1 / 8).astype(dtype)
+    kou = jl.Kou(3, 1, 8, 8)
+    close = functools.partial(np.testing.assert_allclose, rtol=tolerance(dtype))
+    density = 24 * np.exp(-8 * eps.astype(float))
+    tail, slope = jax.jvp(kou.tail_mass, (eps,), (np.ones_like(eps),))
+    close([tail, slope], [density / 8, -density])
+    small, slope = jax.jvp(lambda eps: kou.small_moment(2, eps), (eps,), (np.ones_like(eps),))
+    close([small, slope], [3 / 32 * scipy.stats.gamma.cdf(8 * eps, 3), eps**2 * density])
 
 
 @pytest.mark.parametrize("name", ["merton", "sum"])
