@@ -19,6 +19,11 @@ from .branches import Branches, join
 from .inversion import expected_count, masses, size_table
 from .quadrature import jump_cumulant, log_moments, log_moments_at_cutoff, weighted
 
+# Above this index a peak is blunt, and the two parts of `split_cumulant` would nearly cancel.
+SHARP_INDEX = 0.8
+# The same holds for a step with about this many jumps of a typical size.
+MANY_JUMPS = 30.0
+
 
 class _Quantities(NamedTuple):
     tail_mass: Float[Array, "..."]
@@ -60,6 +65,32 @@ class AbstractMeasure(Checked):
         """
         value = jump_cumulant(self.branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
         return value if jnp.iscomplexobj(s) else value.real
+
+    def split_cumulant(
+        self, s: Inexact[Array, "..."], t: Float[Array, ""]
+    ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
+        """`(rest, speed)` such that `unchecked_cumulant(s)` is `rest + speed * s`.
+
+        Jumps of finite variation give a short step a sharp peak, which their compensation moves
+        at some speed. At high frequencies `speed * s` drowns the rest in rounding, so such a
+        family computes the two apart. `t` is the shortest step. Any split is valid.
+        """
+        return self.unchecked_cumulant(s), jnp.zeros_like(t)
+
+    def closed_form_log_density(
+        self,
+        x: Float[Array, " points"],
+        t: Float[Array, " points"],
+        drift: Float[Array, ""],
+        volatility: Float[Array, ""],
+    ) -> Float[Array, " points"] | None:
+        """The log density at `x` of `LevyProcess(self, drift, volatility)` at time `t`, or `None`.
+
+        A family may override this, and `log_likelihood` then takes it on trust. An entry is `inf`
+        on an infinite peak. It is NaN where the formula does not hold, which leaves that point to
+        Fourier inversion: use `jnp.where(holds, value, jnp.nan)` with a finite `value`.
+        """
+        return None
 
     def strip(self) -> tuple[Any, Any]:
         """The least and the greatest real `s` at which `unchecked_cumulant` is finite."""
@@ -145,15 +176,24 @@ class Sum(AbstractMeasure):
         return join([part.branches() for part in self.parts])
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        total, has_mean = jnp.zeros_like(s), self.branches().has_mean
+        total = s * self._uncompensated_mean().astype(s.dtype)
+        return sum((part.unchecked_cumulant(s) for part in self.parts), total)
+
+    def split_cumulant(
+        self, s: Inexact[Array, "..."], t: Float[Array, ""]
+    ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
+        rests, speeds = zip(*(part.split_cumulant(s, t) for part in self.parts), strict=True)
+        return sum(rests, jnp.zeros_like(s)), sum(speeds, self._uncompensated_mean())
+
+    def _uncompensated_mean(self) -> Float[Array, ""]:
+        """One part with no mean ends the compensation of every part's jumps above size 1."""
+        means, has_mean = [], self.branches().has_mean
         for part in self.parts:
-            # One part with no mean ends the compensation of every part's jumps above size 1.
             branches = part.branches()
             [large] = log_moments(branches, (1, branches.coordinate(1.0), jnp.inf))
             large = jnp.where(branches.has_mean & ~has_mean, large, LOG_ZERO)
-            mean = jnp.sum(branches.sign * weighted(branches, large))
-            total += part.unchecked_cumulant(s) + s * mean.astype(s.dtype)
-        return total
+            means.append(jnp.sum(branches.sign * weighted(branches, large)))
+        return jnp.stack(means).sum()
 
     def strip(self) -> tuple[Any, Any]:
         lows, highs = zip(*(part.strip() for part in self.parts), strict=True)

@@ -5,15 +5,17 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._core.arrays import Real
 from .._core.parameters import NONNEGATIVE, Domain, parameter
-from .._core.special import exp_remainder
-from .base import AbstractMeasure
+from .._core.special import LOG_ZERO, exp_remainder, log_sum, safe_log
+from .base import MANY_JUMPS, AbstractMeasure
 from .branches import CORE_EDGES, TAIL_DEPTHS, Branches, Points, pair, two_sided
 
 _SPREAD = Domain("positive and finite (Atoms has jumps of one size)", low=0.0)
+# Terms of the Poisson series. With more jumps in a step, inversion is the more accurate.
+_TERMS = 64
 
 
 class Merton(AbstractMeasure):
@@ -54,7 +56,37 @@ class Merton(AbstractMeasure):
         )
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return self._cumulant(s, split=False)
+
+    def split_cumulant(
+        self, s: Inexact[Array, "..."], t: Float[Array, ""]
+    ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
+        split = t * self.rate < MANY_JUMPS
+        return self._cumulant(s, split), jnp.where(split, -self.rate * self.mean, 0)
+
+    def _cumulant(self, s: Inexact[Array, "..."], split: Array | bool) -> Inexact[Array, "..."]:
         linear, quadratic = s * self.mean, (s * self.std) ** 2 / 2
         total = linear + quadratic
-        near = exp_remainder(total) + quadratic
-        return self.rate * jnp.where(jnp.abs(total) < 0.5, near, jnp.exp(total) - 1 - linear)
+        near = exp_remainder(total) + jnp.where(split, total, quadratic)
+        far = jnp.exp(total) - 1 - jnp.where(split, 0, linear)
+        return self.rate * jnp.where(jnp.abs(total) < 0.5, near, far)
+
+    def closed_form_log_density(
+        self,
+        x: Float[Array, " points"],
+        t: Float[Array, " points"],
+        drift: Float[Array, ""],
+        volatility: Float[Array, ""],
+    ) -> Float[Array, " points"]:
+        """The sum over `n` of the Poisson probability of `n` jumps times a normal density."""
+        x, t, count = x[:, None], t[:, None], np.arange(_TERMS, dtype=x.dtype)[None]
+        log_factorial = np.array([[math.lgamma(n + 1) for n in range(_TERMS)]], x.dtype)
+        log_chance = count * safe_log(self.rate * t) - self.rate * t - log_factorial
+        variance = volatility**2 * t + count * self.std**2
+        spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        score = (x - (drift - self.rate * self.mean) * t - count * self.mean) / spread
+        logs = jnp.where(variance > 0, log_chance - score**2 / 2 - jnp.log(spread), LOG_ZERO)
+        total = log_sum(logs)
+        # The terms rise to one peak and then fall, so a negligible last one ends the series.
+        complete = logs[:, -1] < total + math.log(np.finfo(x.dtype).eps) - 4
+        return jnp.where(complete, total - math.log(2 * math.pi) / 2, jnp.nan)

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._core.arrays import Real, as_scalar
 from .._core.faults import enforce
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, Domain, parameter, parameter_faults
 from .._core.special import exprel, horner
-from .base import AbstractMeasure
+from .base import SHARP_INDEX, AbstractMeasure
 from .branches import CORE_EDGES, Branches, Points, pair, two_sided
 
 
@@ -83,14 +83,26 @@ class Stable(AbstractMeasure):
         )
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return self._cumulant(s, split=False)
+
+    def split_cumulant(
+        self, s: Inexact[Array, "..."], t: Float[Array, ""]
+    ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
+        split = self.alpha < SHARP_INDEX
+        speed = (self.c_neg - self.c_pos) / jnp.where(split, 1 - self.alpha, 1)
+        return self._cumulant(s, split), jnp.where(split, speed, 0)
+
+    def _cumulant(self, s: Inexact[Array, "..."], split: Array | bool) -> Inexact[Array, "..."]:
+        """Each side adds `c Gamma(-alpha) w**alpha`, and `c w / (1 - alpha)` if it has no mean."""
         gap, total = self.alpha - 1, jnp.zeros_like(s)
+        pure = (gap > 0) | split
         for w, c in ((s, self.c_neg), (-s, self.c_pos)):
             # Off the real axis this is the analytic continuation, which Fourier inversion uses.
             idle = (w.imag == 0) & (w.real <= 0)
             w = jnp.where(idle, 1, w)
             log = jnp.log(w) + _log_gamma_slope(self.alpha)
-            full = jnp.exp(gap * log) / jnp.where(gap > 0, gap, 1)
-            total += c * jnp.where(idle, 0, w * jnp.where(gap > 0, full, log * exprel(gap * log)))
+            full = jnp.exp(gap * log) / jnp.where(pure, gap, 1)
+            total += c * jnp.where(idle, 0, w * jnp.where(pure, full, log * exprel(gap * log)))
         return total
 
     def strip(self) -> tuple[Any, Any]:

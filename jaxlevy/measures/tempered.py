@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Inexact
 from .._core.arrays import Real
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, PROBABILITY, parameter
 from .._core.special import exprel, horner
-from .base import AbstractMeasure
+from .base import MANY_JUMPS, SHARP_INDEX, AbstractMeasure
 from .branches import Branches, Points, pair, two_sided
+from .gamma_clock import log_density_on_gamma_clock
 
 
 class Sides(NamedTuple):
@@ -23,20 +24,24 @@ class Sides(NamedTuple):
     alpha: Float[Array, "2"]
 
 
-def _power_remainder(w: Inexact[Array, "..."], alpha: Array) -> Inexact[Array, "..."]:
-    """`((1 + w)**alpha - 1 - alpha w) / (alpha (alpha - 1))`, with no pole at `alpha` = 0 or 1."""
+def _power_remainder(w: Inexact[Array, "..."], alpha: Array, split: Any) -> Inexact[Array, "..."]:
+    """`((1 + w)**alpha - 1 - alpha w) / (alpha (alpha - 1))`, with no pole at `alpha` = 0 or 1.
+
+    Where `split` is true, the term `alpha w` is left out.
+    """
     at_edge = w == -1
     log = jnp.log1p(jnp.where(at_edge, 0, w))
-    low = alpha < 0.5
+    low, linear = (alpha < 0.5) | split, jnp.where(split, 0, w)
     ratio = exprel(jnp.where(low, alpha, alpha - 1) * log)
-    far = (jnp.where(low, 1, 1 + w) * log * ratio - w) / jnp.where(low, alpha - 1, alpha)
-    small = jnp.abs(log) * jnp.maximum(jnp.abs(alpha), 1) < 0.25
+    far = (jnp.where(low, 1, 1 + w) * log * ratio - linear) / jnp.where(low, alpha - 1, alpha)
+    small = (jnp.abs(log) * jnp.maximum(jnp.abs(alpha), 1) < 0.25) & jnp.logical_not(split)
     sums = [jnp.ones_like(alpha)]
     for _ in range(6 if alpha.dtype == jnp.float32 else 11):
         sums.append(1 + alpha * sums[-1])
     series = [total / math.factorial(n + 2) for n, total in enumerate(sums)]
     near = log**2 * horner(series, jnp.where(small, log, 0))
-    return jnp.where(at_edge, 1 / jnp.where(alpha > 0, alpha, 1), jnp.where(small, near, far))
+    edge = 1 / (jnp.where(alpha > 0, alpha, 1) * jnp.where(split, 1 - alpha, 1))
+    return jnp.where(at_edge, edge, jnp.where(small, near, far))
 
 
 class AbstractTempered(AbstractMeasure):
@@ -56,13 +61,29 @@ class AbstractTempered(AbstractMeasure):
         return two_sided(log_shape, weight=c, scale=1 / decay, inner_index=alpha)
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return self._cumulant(s, None)[0]
+
+    def split_cumulant(
+        self, s: Inexact[Array, "..."], t: Float[Array, ""]
+    ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
+        return self._cumulant(s, t)
+
+    def _cumulant(self, s: Inexact[Array, "..."], t: Array | None) -> tuple[Array, Array]:
+        """`split_cumulant`, which splits nothing off without a `t`."""
         c, decay, alpha = (side.reshape(2, *[1] * s.ndim) for side in self._sides())
         w = pair(s, -s) / decay
         # A side with no jumps puts no limit on `s`.
         w = jnp.where((c == 0) & (w.real <= -1), 0, w)
         factor = jnp.exp(gammaln(2 - alpha) + alpha * jnp.log(decay))
-        negative, positive = c * factor * _power_remainder(w, alpha)
-        return negative + positive
+        split = t is not None and (alpha < SHARP_INDEX) & (t * c * factor < MANY_JUMPS)
+        negative, positive = c * factor * _power_remainder(w, alpha, split)
+        means = c * factor / (decay * jnp.where(split, 1 - alpha, 1))
+        return negative + positive, self._speed(means.ravel(), jnp.ravel(split))
+
+    def _speed(self, means: Float[Array, "2"], split: Array) -> Float[Array, ""]:
+        """The drift that compensates the sides that are split, from their mean absolute jumps."""
+        down, up = jnp.where(split, means, 0)
+        return down - up
 
     def strip(self) -> tuple[Any, Any]:
         c, decay, alpha = self._sides()
@@ -126,6 +147,20 @@ class VarianceGamma(AbstractTempered):
         decays = jnp.where(upward, decays, decays[::-1])
         return Sides(pair(1 / self.nu, 1 / self.nu), decays, jnp.zeros_like(decays))
 
+    def _speed(self, means: Float[Array, "2"], split: Array) -> Float[Array, ""]:
+        # Free of rounding, so that a drift of `theta` puts the peak exactly at 0.
+        return jnp.where(split.all(), -self.theta, 0)
+
+    def closed_form_log_density(
+        self,
+        x: Float[Array, " points"],
+        t: Float[Array, " points"],
+        drift: Float[Array, ""],
+        volatility: Float[Array, ""],
+    ) -> Float[Array, " points"]:
+        past_peak = x - (drift - self.theta) * t
+        return log_density_on_gamma_clock(past_peak, t, self.sigma, self.nu, self.theta, volatility)
+
 
 class Kou(AbstractTempered):
     """`rate` times a two-sided exponential density.
@@ -148,10 +183,11 @@ class Kou(AbstractTempered):
         c = self.rate * pair(1 - self.p_up, self.p_up) * decays
         return Sides(c, decays, -jnp.ones_like(decays))
 
-    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    def _cumulant(self, s: Inexact[Array, "..."], t: Array | None) -> tuple[Array, Array]:
         # Far cheaper than the general form, which matters inside a scan.
-        total = jnp.zeros_like(s)
+        total, split = jnp.zeros_like(s), t is not None and t * self.rate < MANY_JUMPS
         for share, w in ((self.p_up, s / self.eta_up), (1 - self.p_up, -s / self.eta_down)):
             w = jnp.where((self.rate * share == 0) & (w.real >= 1), 0, w)
-            total += self.rate * share * w * (w / (1 - w))
-        return total
+            total += self.rate * share * jnp.where(split, 1, w) * (w / (1 - w))
+        mean = self.p_up / self.eta_up - (1 - self.p_up) / self.eta_down
+        return total, jnp.where(split, -self.rate * mean, 0)
