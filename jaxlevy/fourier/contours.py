@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..measures.base import AbstractMeasure
 from ..measures.merton import Merton
@@ -19,19 +19,48 @@ from ..measures.stable import Stable
 from .spectrum import RUNGS, Spectrum, frozen, negligible_depth, terms_of
 
 _SPARE = 24
+# A law has a sharp peak if its finest detail is this much smaller than its width.
+_SHARP = 1e4
+# A growth at which the steps are even, to rounding.
+_EVEN = 1e-12
 # Halfway to the angle past which a Gaussian's transform grows.
 _SLOPE = float(np.tan(np.pi / 8))
 
 
 class Contours(NamedTuple):
-    """The nodes `tilt + offsets` in the upper half-plane, and the contour that each point uses."""
+    """Paths from the real axis into the upper half-plane, and the one that each point uses.
+
+    With `v = growth * n`, node `n` is at `tilt + step / growth * (bend (cosh v - 1) + i sinh v)`.
+    """
 
     tilt: Float[Array, " contours"]
-    offsets: Complex[Array, "contours nodes"]
-    weights: Complex[Array, "contours nodes"]
-    # The finite part of `weights / s` at the first node, for a contour that starts at 0.
-    at_pole: Complex[Array, "contours 1"]
+    # The cumulant at the tilt, with the volatility's share.
+    cumulant: Float[Array, " contours"]
+    step: Float[Array, " contours"]
+    growth: Float[Array, " contours"]
+    bend: Float[Array, " contours"]
+    # The nodes run out before the highest frequency.
+    cut_short: Bool[Array, " contours"]
     chosen: Int[Array, " points"]
+    # The point's saddle lies past the last tilt, as it does outside the law's range.
+    out_of_range: Bool[Array, " points"]
+
+    def nodes(
+        self, index: Float[Array, " nodes"]
+    ) -> tuple[Complex[Array, "contours nodes"], Complex[Array, "contours nodes"]]:
+        """The offsets of these nodes from the tilt, and their weights in the trapezoid rule."""
+        step, growth, bend = self.step[:, None], self.growth[:, None], self.bend[:, None]
+        rise, radius = jnp.expm1(growth * index[None]), step / growth
+        fall = rise / (1 + rise)
+        sinh, cosh_less_one = (rise + fall) / 2, rise * fall / 2
+        step = jnp.where(index[None] == 0, step / 2, step) / np.pi
+        offsets = lax.complex(radius * bend * cosh_less_one, radius * sinh)
+        return offsets, lax.complex(step * bend * sinh, step * (1 + cosh_less_one))
+
+    @property
+    def at_pole(self) -> Complex[Array, "contours 1"]:
+        """The finite part of `weight / s` at the first node, for a contour that starts at 0."""
+        return -1j * (self.bend * self.growth)[:, None] / (4 * np.pi)
 
 
 def default_nodes(measure: AbstractMeasure, dtype: Any) -> int:
@@ -40,8 +69,8 @@ def default_nodes(measure: AbstractMeasure, dtype: Any) -> int:
     return nodes if dtype == np.float32 else 2 * nodes
 
 
-def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array, Array, Array]:
-    """The tilt, cumulant and barrier at which each point's integrand is smallest."""
+def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array, Array]:
+    """The tilt, cumulant and barrier where each integrand is least, and if the ladder ran out."""
     ladder = jnp.stack([spectrum.tilts, spectrum.cumulants, spectrum.barriers]).reshape(3, -1)
     rises = jnp.diff(ladder)
 
@@ -51,10 +80,11 @@ def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array
 
     strides = jnp.asarray(RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32))
     first = side.astype(np.int32) * RUNGS
+    rung = lax.scan(halve, first, strides)[0]
     # `_extent` needs rungs on both sides of the saddle.
-    rung = jnp.clip(lax.scan(halve, first, strides)[0], first + _SPARE, first + RUNGS - _SPARE)
-    tilt, cumulant, barrier = ladder[:, rung]
-    return tilt, cumulant, barrier
+    return ladder[
+        :, jnp.clip(rung, first + _SPARE, first + RUNGS - _SPARE)
+    ], rung - first == RUNGS - 1
 
 
 def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array, Array]:
@@ -87,21 +117,33 @@ def _extent(spectrum: Spectrum, tilt: Array, cumulant: Array, t: Array, x: Array
 
 
 def plan_contours(
-    measure: AbstractMeasure, spectrum: Spectrum, t: Array, x: Float[Array, " points"], nodes: int
+    measure: AbstractMeasure,
+    spectrum: Spectrum,
+    t: Array,
+    x: Float[Array, " points"],
+    nodes: int | Float[Array, ""],
+    tails: bool,
 ) -> Contours:
     """Contours for the law at the times `t`, one or one a point, near the points `x`."""
     measure, t, x = frozen((measure, t, x))
     dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
     upper, bends = x > spectrum.centre, measure.continues_past_strip
-    saddles = _saddles(spectrum, t, x, upper)
+    saddles, ran_out = _saddles(spectrum, t, x, upper)
+    out_of_range = ran_out & jnp.isinf(jnp.array(measure.strip(), dtype))[upper.astype(np.int32)]
+    # On a sharp peak, rounding would give a symmetric law a steep slope. Along the imaginary axis
+    # its transform is real, and that slope is exactly 0.
+    on_axis = (x == 0) & (spectrum.reach * spectrum.width > _SHARP) & (not tails)
+    saddles = jnp.where(on_axis[None], 0, saddles)
     # Tilting away from the jumps narrows a law.
     reach = spectrum.reach * (1 + jnp.abs(saddles[0]) * spectrum.width * (1 if bends else 1 / 8))
     past_cusp = x - t * spectrum.speed_at(reach)
     if bends:
         faded = 3 * negligible_depth(dtype) / (_SLOPE * jnp.abs(past_cusp))
-        reach = jnp.where(saddles[0] == 0, jnp.minimum(reach, faded), reach)
+        # Near a saddle the transform offsets that decay, and `Merton` can flatten the slope.
+        tilted = jnp.inf if tails else jnp.maximum(16 * faded, 100 * jnp.abs(saddles[0]))
+        reach = jnp.minimum(reach, jnp.where(saddles[0] == 0, faded, tilted))
     log_size = jnp.log(jnp.abs(x - spectrum.centre) + spectrum.width)
-    kind = (upper + 2 * (bends & (past_cusp > 0))).astype(dtype)
+    kind = jnp.where(on_axis, -1, upper + 2 * (bends & (past_cusp > 0))).astype(dtype)
     # Other families' exponents can be quadratures, which cost a thousand times more.
     count = 32 if bends else 12
     leaders, chosen = _cluster(jnp.stack([*saddles, t, x, log_size, kind]), count)
@@ -116,33 +158,27 @@ def plan_contours(
     # Every second node alone must do, since that is how the error is estimated.
     step = np.pi / (_extent(spectrum, tilt, cumulant, longest, speed * longest) + stray)
     # A heavy tail allows no tilt, and its singularity at 0 needs nodes very close by.
-    closeness = 4 + 0.6 * negligible_depth(dtype) / jnp.minimum(spectrum.tail_index, 1)
+    # The error goes as the first step to this power, which is higher without the tails' `1 / s`.
+    order = jnp.minimum(spectrum.tail_index, 1) if tails else 1
+    closeness = 4 + 0.6 * negligible_depth(dtype) / order
     step = jnp.where(tilt == 0, jnp.exp(-closeness - lead_size), step)
     even = reach / nodes
     between = jnp.sqrt(step) * jnp.sqrt(even)
-    index = np.arange(nodes, dtype=dtype)[None]
-    if bends:
-        step = jnp.minimum(step, between)
-        # The last node lies at `sinh(turn) / turn` times the distance of even steps.
-        turn, ratio = jnp.full_like(step, 2), jnp.minimum(even / step, 1e30)
-        for _ in range(3):
-            turn = jnp.log(2 * ratio * turn + 1)
-        growth = jnp.minimum(turn / nodes, 0.11 if dtype == np.float32 else 0.06)
-        growth, slope = jnp.where(ratio > 1, growth, 1e-9), (ratio > 1).astype(dtype) * _SLOPE
-        for part in terms_of(measure):
-            if isinstance(part, Merton):
-                # Its transform grows along a path that curves faster than this.
-                pull = jnp.maximum(direction * (tilt + part.mean / part.std**2), 0)
-                slope = jnp.minimum(slope, 0.7 * step / (growth * pull))
-        bend, radius = (direction * slope).astype(dtype)[:, None], (step / growth)[:, None]
-        rise = jnp.expm1(growth[:, None] * index)
-        fall = rise / (1 + rise)
-        sinh, cosh_less_one = (rise + fall) / 2, rise * fall / 2
-        offsets = lax.complex(radius * bend * cosh_less_one, radius * sinh)
-        weights = lax.complex(step[:, None] * bend * sinh, step[:, None] * (1 + cosh_less_one))
-        at_pole = -1j * bend * growth[:, None] / (4 * np.pi)
-    else:
-        weights = jnp.broadcast_to(1j * jnp.maximum(even, between)[:, None], (count, nodes))
-        offsets, at_pole = weights * index.astype(weights.dtype), jnp.zeros_like(weights[:, :1])
-    trapezoid = (np.where(index == 0, 0.5, 1) / np.pi).astype(weights.dtype)
-    return Contours(tilt, offsets, weights * trapezoid, at_pole, chosen)
+    if not bends:
+        step, growth, bend = jnp.maximum(even, between), jnp.full_like(step, _EVEN), 0 * kind
+        return Contours(tilt, cumulant, step, growth, bend, bend > 0, chosen, out_of_range)
+    step = jnp.minimum(step, between)
+    # The last node lies at `sinh(turn) / turn` times the distance of even steps.
+    turn, ratio = jnp.full_like(step, 2), jnp.minimum(even / step, 1e30)
+    for _ in range(3):
+        turn = jnp.log(2 * ratio * turn + 1)
+    fastest = 0.11 if dtype == np.float32 else 0.06
+    growth = jnp.where(ratio > 1, jnp.minimum(turn / nodes, fastest), _EVEN)
+    slope = ((ratio > 1) & (kind >= 0)).astype(dtype) * _SLOPE
+    for part in terms_of(measure):
+        if isinstance(part, Merton):
+            # Its transform grows along a path that curves faster than this.
+            pull = jnp.maximum(direction * (tilt + part.mean / part.std**2), 0)
+            slope = jnp.minimum(slope, 0.7 * step / (growth * pull))
+    bend, cut_short = (direction * slope).astype(dtype), growth >= fastest
+    return Contours(tilt, cumulant, step, growth, bend, cut_short, chosen, out_of_range)

@@ -1,5 +1,6 @@
 """The density and the tails of a Lévy process, from its exponent, with an estimate of the error."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import erfc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
 from .._core.parameters import checked_modules, parameter_fields, parameter_value
 from .._core.special import horner
+from ..measures.base import AbstractMeasure
 from ..process import LevyProcess
-from .contours import default_nodes, plan_contours
+from .contours import Contours, default_nodes, plan_contours
 from .spectrum import Spectrum, negligible_depth
 
 # Terms of the sums that are in memory at once.
 _CHUNK = 2**16
+# The most blocks of nodes in one inversion.
+MOST_BLOCKS = 6
 
 # A complex array as its real and imaginary parts, in which form it vectorises.
 Pair = tuple[Array, Array]
@@ -31,6 +35,20 @@ class Inverted(NamedTuple):
     logs: Float[Array, "rows points"]
     # Relative errors: the change when every second node is left out, the last terms, and rounding.
     errors: Float[Array, "rows points"]
+    # The part of those that is due to a contour's running out of nodes.
+    truncations: Float[Array, "rows points"]
+
+
+class _Points(NamedTuple):
+    """What the integrand needs at each point. The last four are the arguments of `_terms`."""
+
+    chosen: Int[Array, " points"]
+    t: Float[Array, " points"]
+    length: Float[Array, " points"]
+    level: Float[Array, " points"]
+    shifted: Float[Array, " points"]
+    variance: Float[Array, " points"]
+    subtract: Bool[Array, " points"]
 
 
 @jax.custom_jvp
@@ -76,41 +94,21 @@ def _in_chunks(function: Any, points: Any, nodes: int) -> Array:
     return results.reshape(chunks * size, *results.shape[2:])[:count]
 
 
-def invert(
-    process: LevyProcess,
-    spectrum: Spectrum,
-    t: Float[Array, " times"],
-    x: Float[Array, " points"],
-    *,
+def _sum_block(
+    measure: AbstractMeasure,
+    contours: Contours,
+    points: _Points,
+    index: Float[Array, " nodes"],
+    last: Any,
     tails: bool,
-    nodes: int | None,
-) -> Inverted:
-    """The law of `Z_t - drift * t` at `x`. It has derivatives of every order."""
-    assert process.measure is not None
-    dtype = x.dtype
-    nodes = nodes or default_nodes(process.measure, dtype)
-    contours = plan_contours(process.measure, spectrum, t, x, nodes)
-    s = contours.tilt[:, None].astype(contours.offsets.dtype) + contours.offsets
-    cumulants = process.measure.unchecked_cumulant(s)
-    kernels = [contours.weights]
-    if tails:
-        kernels.append(jnp.where(s == 0, contours.at_pole, contours.weights / s))
-    pairs = [(value.real, value.imag) for value in (cumulants, contours.offsets, *kernels)]
-
-    t, chosen = jnp.broadcast_to(t, x.shape), contours.chosen
-    tilt, variance = contours.tilt[chosen], process.volatility**2 * t
-    level, shifted = lax.stop_gradient(t * cumulants.real[:, 0][chosen]), x - variance * tilt
-    side = jnp.where(x > spectrum.centre, 1, -1).astype(dtype)
-    length = lax.stop_gradient(jnp.abs(x - spectrum.centre) + spectrum.width)
-    # In a short step, a tail is a small correction to the law with no jumps. That law is known,
-    # so it is left out of the sum, where its rounding errors would drown the rest.
-    real, imag = (part[:, -1][chosen] for part in pairs[1])
-    faded = variance * (real - imag) * (real + imag) / 2 - real * shifted < -negligible_depth(dtype)
-    subtract = faded & (jnp.abs(level) < 1) & (side * x > 2 * spectrum.width)
-
-    index = np.arange(nodes)
-    rules = np.stack([index >= 0, (-1) ** index, index == nodes - 1, index == nodes - 2], axis=1)
-    rules = rules.astype(dtype)
+) -> Float[Array, "points rows 5"]:
+    """Over the nodes `index`: the sum, the alternating sum, the last two terms, and the sizes."""
+    offsets, weights = contours.nodes(index)
+    s = contours.tilt[:, None].astype(offsets.dtype) + offsets
+    kernels = [weights, jnp.where(s == 0, contours.at_pole, weights / s)] if tails else [weights]
+    pairs = [(v.real, v.imag) for v in (measure.unchecked_cumulant(s), offsets, *kernels)]
+    rules = [index >= 0, 1 - 2 * (index % 2), index == last, index == last - 1]
+    rules = jnp.stack([rule.astype(index.dtype) for rule in rules], axis=1)
 
     def sums(points: Any) -> Array:
         chosen, t, length, *rest = points[0], *(value[:, None] for value in points[1:])
@@ -123,8 +121,67 @@ def invert(
         sizes = jnp.stack([jnp.abs(lax.stop_gradient(v)).sum(axis=1) for v in terms], axis=1)
         return jnp.concatenate([ruled, sizes[..., None]], axis=-1)
 
-    points = (chosen, t, length, level, shifted, variance, subtract)
-    total, *checks = _in_chunks(sums, points, nodes).T
+    return _in_chunks(sums, points, len(index))
+
+
+def _sum_blocks(
+    measure: AbstractMeasure,
+    contours: Contours,
+    points: _Points,
+    nodes: int,
+    blocks: Float[Array, ""] | None,
+    tails: bool,
+) -> Float[Array, "points rows 5"]:
+    """`_sum_block` over all nodes. A loop over blocks lets one program serve any number of them."""
+    index = jnp.arange(nodes, dtype=points.t.dtype)
+    if blocks is None:
+        return _sum_block(measure, contours, points, index, nodes - 1, tails)
+    zeros = jnp.zeros((len(points.t), 1 + tails, 5), index.dtype)
+
+    # Without the checkpoint, a gradient would fill the residuals of idle blocks too.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add(total: Array, block: Array) -> tuple[Array, None]:
+        own, last = index + block * nodes, blocks * nodes - 1
+        sums = functools.partial(_sum_block, measure, contours, points, own, last, tails)
+        return total + lax.cond(block < blocks, sums, lambda: zeros), None
+
+    return lax.scan(add, zeros, jnp.arange(MOST_BLOCKS, dtype=index.dtype))[0]
+
+
+def invert(
+    process: LevyProcess,
+    spectrum: Spectrum,
+    t: Float[Array, " times"],
+    x: Float[Array, " points"],
+    *,
+    tails: bool,
+    nodes: int | None,
+    blocks: Float[Array, ""] | None = None,
+) -> Inverted:
+    """The law of `Z_t - drift * t` at `x`. It has derivatives of every order.
+
+    `blocks` multiplies the nodes. It is a whole number up to `MOST_BLOCKS`, and may be traced.
+    """
+    assert process.measure is not None
+    dtype = x.dtype
+    nodes = nodes or default_nodes(process.measure, dtype)
+    count = nodes if blocks is None else nodes * blocks
+    contours = plan_contours(process.measure, spectrum, t, x, count, tails)
+
+    t, chosen = jnp.broadcast_to(t, x.shape), contours.chosen
+    tilt, variance = contours.tilt[chosen], process.volatility**2 * t
+    level = lax.stop_gradient(t * contours.cumulant[chosen] - variance * tilt * tilt / 2)
+    shifted, side = x - variance * tilt, jnp.where(x > spectrum.centre, 1, -1).astype(dtype)
+    length = lax.stop_gradient(jnp.abs(x - spectrum.centre) + spectrum.width)
+    # In a short step, a tail is a small correction to the law with no jumps. That law is known,
+    # so it is left out of the sum, where its rounding errors would drown the rest.
+    end = contours.nodes(jnp.full(1, count - 1, dtype))[0][chosen, 0]
+    real, imag = end.real, end.imag
+    faded = variance * (real - imag) * (real + imag) / 2 - real * shifted < -negligible_depth(dtype)
+    subtract = faded & (jnp.abs(level) < 1) & (side * x > 2 * spectrum.width)
+
+    points = _Points(chosen, t, length, level, shifted, variance, subtract)
+    total, *checks = _sum_blocks(process.measure, contours, points, nodes, blocks, tails).T
     peak = level + tilt * (variance * tilt / 2 - x)
     known = subtract & (variance > 0)
     deviation = jnp.sqrt(jnp.where(known, variance, length * length))
@@ -137,12 +194,16 @@ def invert(
         missed = (~subtract & (tilt == 0)).astype(dtype) / 2
         values.append(side * total[1] + jnp.where(known, gaussian, missed))
     values = jnp.stack(values)
-    error = jnp.abs(checks[0]) + (jnp.abs(checks[1]) + jnp.abs(checks[2])) * (nodes / 16)
-    error += 2 * float(np.finfo(dtype).eps) * checks[3]
+    truncation = (jnp.abs(checks[1]) + jnp.abs(checks[2])) * (count / 16)
+    error = jnp.abs(checks[0]) + truncation + 2 * float(np.finfo(dtype).eps) * checks[3]
     sound = (values > 0) & (values < jnp.inf) & (error < jnp.inf)
+    if not tails:
+        # Such a sum is noise, whose two rules can agree by chance.
+        sound &= ~contours.out_of_range[None]
+    truncation = jnp.where(contours.cut_short[chosen][None], truncation, 0)
     units = jnp.stack([peak - jnp.log(length), peak][: len(values)])
-    errors = lax.stop_gradient(jnp.where(sound, error / values, jnp.inf))
-    return Inverted(jnp.log(jnp.where(sound, values, 1)) + units, errors)
+    errors = (lax.stop_gradient(jnp.where(sound, v / values, jnp.inf)) for v in (error, truncation))
+    return Inverted(jnp.log(jnp.where(sound, values, 1)) + units, *errors)
 
 
 def boundary_faults(process: LevyProcess, remedy: str) -> list[Fault]:

@@ -11,17 +11,44 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact, Int
 
 from ..measures.atoms import Atoms
 from ..measures.base import AbstractMeasure, Sum
+from ..measures.branches import Branches
 from ..measures.merton import Merton
 from ..process import LevyProcess
 
 RUNGS = 512
 
 
+class FromPeak(AbstractMeasure):
+    """A measure whose cumulant lacks the linear part, so that a sharp peak stays at 0."""
+
+    measure: AbstractMeasure
+    shortest: Float[Array, ""]
+
+    @property
+    def speed(self) -> Float[Array, ""]:
+        """The drift that was taken out."""
+        return self.measure.split_cumulant(jnp.zeros_like(self.shortest), self.shortest)[1]
+
+    @property
+    def continues_past_strip(self) -> bool:
+        return self.measure.continues_past_strip
+
+    def branches(self) -> Branches:
+        return self.measure.branches()
+
+    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return self.measure.split_cumulant(s, self.shortest)[0]
+
+    def strip(self) -> tuple[Any, Any]:
+        return self.measure.strip()
+
+
 def terms_of(measure: AbstractMeasure) -> tuple[AbstractMeasure, ...]:
+    measure = measure.measure if isinstance(measure, FromPeak) else measure
     return measure.parts if isinstance(measure, Sum) else (measure,)
 
 
@@ -59,6 +86,18 @@ class Spectrum(NamedTuple):
         index = (jnp.log(frequency) - logs[0]) * (1 / (logs[1] - logs[0]))
         last = jnp.sum(jnp.isfinite(self.speeds), dtype=np.int32) - 1
         return self.speeds[jnp.minimum(index.astype(np.int32), last)]
+
+    def at(self, index: Int[Array, " chosen"]) -> "Spectrum":
+        """The spectrum for some of its times."""
+        names = ("centre", "width", "reach", "atom")
+        return self._replace(**{name: getattr(self, name)[index] for name in names})
+
+    def for_derivatives(self) -> "Spectrum":
+        """The same, reaching further where decay is slow: each derivative weighs frequency more."""
+        slowness = self.reach * self.width / negligible_depth(self.reach.dtype)
+        highest = np.exp(_log_frequencies(self.reach.dtype)[-1])
+        reach = self.reach * jnp.sqrt(jnp.maximum(slowness, 1))
+        return self._replace(reach=jnp.minimum(reach, highest))
 
 
 def _log_frequencies(dtype: Any) -> np.ndarray:
@@ -114,7 +153,9 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     finitely_many = (process.volatility == 0) & jnp.all(empty | (branches.inner_index < 0))
     smoothing_rate = jnp.where(jnp.isfinite(lasting), lasting, 0).max()
     atom = jnp.where(finitely_many, jnp.exp(-t * smoothing_rate), 0)
-    ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), width.min())
+    # Where a one-sided law ends, its saddles lie as far out as its highest frequencies.
+    finest = jnp.minimum(width, 30 / frequency[1]).min()
+    ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), finest)
     tail_index = jnp.where(empty, jnp.inf, branches.outer_index).min()
     spectrum = Spectrum(t, width, frequency[1], exponent.imag / u, atom, *ladder, tail_index)
     return spectrum._replace(centre=t * spectrum.speed_at(frequency[0]))

@@ -114,7 +114,7 @@ def _tabulate(
     points = _spread_points(spectrum, lax.stop_gradient(dt))
     (centre,), (width,) = spectrum.centre, spectrum.width
     x = centre + width * _sinh(points)
-    (log_density, log_tail), errors = invert(
+    (log_density, log_tail), errors, _ = invert(
         process, spectrum, dt[None], x, tails=True, nodes=nodes
     )
     log_rest, upper = jnp.log1p(-jnp.exp(log_tail)), x > centre
