@@ -38,7 +38,7 @@ def test_a_law_with_an_atom_or_a_gap_is_refused():
     with pytest.raises(ValueError, match=r"step to xs\[1\] has no density.*probability 0\.368"):
         one_step(jl.LevyProcess(jl.Merton(5, -0.1, 0.15)), 0.2, 0.1)
     with pytest.raises(ValueError, match=r"step to xs\[1\] cannot be resolved"):
-        one_step(jl.LevyProcess(jl.Merton(2, -0.4, 0.02), 0, 0.2), 1 / 252, -0.15)
+        one_step(jl.LevyProcess(jl.Atoms([-0.4], [2]), 0, 0.2), 1 / 252, -0.15)
     with pytest.raises(ValueError, match="no jumps and no volatility"):
         jl.log_likelihood(jl.SDE(BROWNIAN.sigma, jl.LevyProcess()), [0, 1, 2], [1, 2, 3])
 

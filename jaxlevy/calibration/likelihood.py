@@ -19,16 +19,12 @@ from .._core.sharding import noting_mesh
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
 from ..engine.checks import check_start, constant_if_bad
-from ..fourier.inversion import boundary_faults, invert
-from ..fourier.spectrum import survey
+from ..fourier.density import log_step_density
 from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess
 from ..solver.equation import AbstractEquation, as_equation
 from ..solver.state import State, as_state, state_size
 from .selection import select
-
-# The largest error of one log density, over 1 plus its depth below the law's peak.
-TOLERANCE = 1e-3
 
 
 class _Transitions(eqx.Module):
@@ -143,36 +139,6 @@ def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
     return _Transitions(*(part.astype(dtype) for part in parts))
 
 
-def _log_density(
-    process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
-) -> tuple[Float[Array, " steps"], list[Fault]]:
-    x = dz - process.drift * dt
-    if process.measure is None:
-        spread = process.volatility * jnp.sqrt(dt)
-        logs = -((x / spread) ** 2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2
-        message = "The driver has no jumps and no volatility, so a step has no density."
-        return logs, [Fault(process.volatility == 0, message)]
-    spectrum = survey(process, dt)
-    [logs], [errors] = invert(process, spectrum, dt, x, tails=False, nodes=nodes)
-    has_atom = (
-        "The step to xs[{:.0f}] has no density: with finitely many jumps and no volatility, it is "
-        "on an atom with probability {:.3g}. Give the driver a volatility."
-    )
-    unresolved = (
-        "The density of the step to xs[{:.0f}] cannot be resolved. The driver moves by {:.7g} in a "
-        "time of {:.7g} there, where a typical move is {:.3g}. That is outside its range, in a "
-        "gap, too far out or on a very sharp peak. Start from parameters nearer the data, add "
-        "volatility, or use float64 or more nodes."
-    )
-    depth = jnp.maximum(-logs - jnp.log(spectrum.width), 0)
-    resolved = errors <= jnp.minimum(TOLERANCE * (1 + depth), 0.1)
-    return logs, [
-        *boundary_faults(process, "Hold it fixed, or start it inside."),
-        Fault(spectrum.atom > 1e-9, has_atom, (row, spectrum.atom)),
-        Fault(~resolved, unresolved, (row, dz, dt, spectrum.width)),
-    ]
-
-
 def _merge_brownian(
     processes: list[LevyProcess], loadings: Float[Array, "steps processes"]
 ) -> tuple[LevyProcess, Array, Array]:
@@ -195,12 +161,12 @@ def _merge_brownian(
 def _log_density_by_step(
     process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
-    """`_log_density` for a process that has a volatility for each step."""
+    """`log_step_density` for a process that has a volatility for each step."""
 
     def one(step: Any) -> Any:
         own = eqx.tree_at(lambda process: process.volatility, process, step[0])
         dt, dz, row = (value[None] for value in step[1:])
-        logs, faults = _log_density(own, dt, dz, row, nodes)
+        logs, faults = log_step_density(own, dt, dz, row, nodes)
         return logs[0], report(faults)
 
     logs, reports = jax.lax.map(jax.checkpoint(one), (process.volatility, dt, dz, jnp.asarray(row)))
@@ -212,7 +178,7 @@ def _log_likelihood(
     coefficients: Staged, drivers: Sequence[AbstractDriver], path: _Transitions, nodes: int | None
 ) -> tuple[Array, list[Fault]]:
     faults, count = model_faults(drivers), len(path.t)
-    processes, density = _processes(cast(drivers, path.t.dtype)), _log_density
+    processes, density = _processes(cast(drivers, path.t.dtype)), log_step_density
     loadings, drift = jax.vmap(coefficients.__call__)(path.t, path.x)
     if len(processes) > path.x.shape[1]:
         merged, loading, more_drift = _merge_brownian(processes, loadings[:, 0])

@@ -1,0 +1,139 @@
+"""The log density of a step, by the cheapest means that resolves it.
+
+A family's closed form comes first, then Fourier inversion, then an inversion with more nodes. Each
+runs only if those before it left a point open.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._core.faults import Fault
+from ..process import LevyProcess
+from .inversion import MOST_BLOCKS, boundary_faults, invert
+from .spectrum import FromPeak, Spectrum, negligible_depth, survey
+
+# The largest error of one log density, over 1 plus its depth below the law's peak.
+TOLERANCE = 1e-3
+_LARGEST_ERROR = 0.1
+# Derivatives feel the last terms of a sum far more than its value does.
+_TRUNCATION = 1e-5
+
+_HAS_ATOM = (
+    "The step to xs[{:.0f}] has no density: with finitely many jumps and no volatility, it is on "
+    "an atom with probability {:.3g}. Give the driver a volatility."
+)
+_ON_PEAK = (
+    "The step to xs[{:.0f}] has no usable density. The driver moves by {:.7g} in a time of {:.7g} "
+    "there, which to within rounding is on a peak that is infinite, or too sharp for this "
+    "precision. Drop that observation, give the driver a volatility, or change its drift."
+)
+_UNRESOLVED = (
+    "The density of the step to xs[{:.0f}] cannot be resolved. The driver moves by {:.7g} in a "
+    "time of {:.7g} there, where a typical move is {:.3g}. That is outside its range, in a gap, "
+    "too far out or on a very sharp peak. Start from parameters nearer the data, or give the "
+    "driver a volatility of about {:.2g}."
+)
+
+
+class _Found(NamedTuple):
+    logs: Float[Array, " steps"]
+    resolved: Bool[Array, " steps"]
+    # More nodes would add nothing.
+    settled: Bool[Array, " steps"]
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+@_in_any_member.def_vmap
+def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    # With a batched flag, `cond` would run both of its branches every time.
+    return _in_any_member(flags.any()), False
+
+
+def _invert_open_points(
+    found: _Found, process: LevyProcess, spectrum: Spectrum, t: Array, x: Array, nodes: int | None
+) -> _Found:
+    """Invert at the points that are not settled: once with `nodes`, or else widening if need be."""
+
+    def attempt(found: _Found, blocks: Array | None) -> _Found:
+        def guard(leaf: Any) -> Any:
+            # A member of a batch that has no open point must get no NaN in its gradient.
+            if not eqx.is_inexact_array(leaf):
+                return leaf
+            return jnp.where(found.settled.all(), lax.stop_gradient(leaf), leaf)
+
+        # Settled points repeat an open one, so all contours go where they are needed.
+        index = jnp.where(found.settled, jnp.argmin(found.settled), np.arange(len(x)))
+        law, times, moves = jax.tree.map(guard, (process, t[index], x[index]))
+        [logs], [errors], [truncations] = invert(
+            law, spectrum.at(index), times, moves, tails=False, nodes=nodes, blocks=blocks
+        )
+        depth = jnp.maximum(-logs - jnp.log(spectrum.width), 0)
+        resolved = errors <= jnp.minimum(TOLERANCE * (1 + depth), _LARGEST_ERROR)
+        again = _Found(logs, resolved, (errors <= TOLERANCE) & (truncations <= _TRUNCATION))
+        better = ~found.settled & resolved
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), again, found)
+
+    def if_needed(found: _Found, blocks: Array | None) -> tuple[_Found, None]:
+        needed = _in_any_member(~found.settled.all())
+        return lax.cond(needed, lambda: attempt(found, blocks), lambda: found), None
+
+    if nodes is not None:
+        return if_needed(found, None)[0]
+    return lax.scan(if_needed, found, jnp.array([1, MOST_BLOCKS], x.dtype))[0]
+
+
+def _normal_log_density(process: LevyProcess, dt: Array, dz: Array) -> tuple[Array, list[Fault]]:
+    spread = process.volatility * jnp.sqrt(dt)
+    score = (dz - process.drift * dt) / spread
+    logs = -(score**2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2
+    message = "The driver has no jumps and no volatility, so a step has no density."
+    return logs, [Fault(process.volatility == 0, message)]
+
+
+def log_step_density(
+    process: LevyProcess,
+    dt: Float[Array, " steps"],
+    dz: Float[Array, " steps"],
+    row: Any,
+    nodes: int | None,
+) -> tuple[Float[Array, " steps"], list[Fault]]:
+    """The log density of each move `dz` in its time `dt`. Faults name the step by its `row`."""
+    measure = process.measure
+    if measure is None:
+        return _normal_log_density(process, dt, dz)
+    from_peak = FromPeak(measure, lax.stop_gradient(dt.min()))
+    centred, speed = eqx.tree_at(lambda p: p.measure, process, from_peak), from_peak.speed
+    x, spectrum = dz - (process.drift + speed) * dt, survey(centred, dt).for_derivatives()
+
+    own = measure.closed_form_log_density(dz, dt, process.drift, process.volatility)
+    own = jnp.full_like(x, jnp.nan) if own is None else own
+    found = _Found(own, own > -jnp.inf, ~jnp.isnan(own))
+    found = _invert_open_points(found, centred, spectrum, dt, x, nodes)
+
+    # A closed form places the peak itself. Otherwise `speed` adds some roundings of its own.
+    inexact_speed = jnp.where(jnp.isnan(own), 8 * jnp.abs(speed), 0)
+    rounding = float(np.finfo(x.dtype).eps) * (jnp.abs(dz) + inexact_speed * dt)
+    # Near a sharp peak, the log density changes by about 1 over the distance to it.
+    distance = jnp.abs(x) + negligible_depth(x.dtype) / spectrum.reach
+    on_peak = (found.logs == jnp.inf) | (rounding > _LARGEST_ERROR * distance)
+    if nodes is None:
+        on_peak |= (x == 0) & ~found.resolved
+    smoothing = jnp.maximum(jnp.abs(x), spectrum.width) / jnp.sqrt(dt)
+    unresolved = _UNRESOLVED + ("" if nodes is None else f" nodes={nodes} may also be too few.")
+    return found.logs, [
+        *boundary_faults(process, "Hold it fixed, or start it inside."),
+        Fault(spectrum.atom > 1e-9, _HAS_ATOM, (row, spectrum.atom)),
+        Fault(on_peak, _ON_PEAK, (row, dz, dt)),
+        Fault(~found.resolved, unresolved, (row, dz, dt, spectrum.width, smoothing)),
+    ]
