@@ -25,6 +25,14 @@ SHARP_INDEX = 0.8
 MANY_JUMPS = 30.0
 
 
+def unfused(side: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The identity, which keeps the compiler from fusing one side's product with the sum of both.
+
+    That would skew a symmetric law by one rounding, and so put a steep slope on a sharp peak.
+    """
+    return jnp.where(jnp.isnan(side), jnp.nan, side)
+
+
 class _Quantities(NamedTuple):
     tail_mass: Float[Array, "..."]
     small_moment: Float[Array, "..."]

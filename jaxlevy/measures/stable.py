@@ -14,7 +14,7 @@ from .._core.arrays import Real, as_scalar
 from .._core.faults import enforce
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, Domain, parameter, parameter_faults
 from .._core.special import exprel, horner
-from .base import SHARP_INDEX, AbstractMeasure
+from .base import SHARP_INDEX, AbstractMeasure, unfused
 from .branches import CORE_EDGES, Branches, Points, pair, two_sided
 
 
@@ -102,7 +102,8 @@ class Stable(AbstractMeasure):
             w = jnp.where(idle, 1, w)
             log = jnp.log(w) + _log_gamma_slope(self.alpha)
             full = jnp.exp(gap * log) / jnp.where(pure, gap, 1)
-            total += c * jnp.where(idle, 0, w * jnp.where(pure, full, log * exprel(gap * log)))
+            side = c * jnp.where(idle, 0, w * jnp.where(pure, full, log * exprel(gap * log)))
+            total += side if split is False else unfused(side)
         return total
 
     def strip(self) -> tuple[Any, Any]:

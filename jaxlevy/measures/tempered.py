@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from .._core.arrays import Real
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, PROBABILITY, parameter
 from .._core.special import exprel, horner
-from .base import MANY_JUMPS, SHARP_INDEX, AbstractMeasure
+from .base import MANY_JUMPS, SHARP_INDEX, AbstractMeasure, unfused
 from .branches import Branches, Points, pair, two_sided
 from .gamma_clock import log_density_on_gamma_clock
 
@@ -76,7 +76,8 @@ class AbstractTempered(AbstractMeasure):
         w = jnp.where((c == 0) & (w.real <= -1), 0, w)
         factor = jnp.exp(gammaln(2 - alpha) + alpha * jnp.log(decay))
         split = t is not None and (alpha < SHARP_INDEX) & (t * c * factor < MANY_JUMPS)
-        negative, positive = c * factor * _power_remainder(w, alpha, split)
+        sides = c * factor * _power_remainder(w, alpha, split)
+        negative, positive = sides if t is None else unfused(sides)
         means = c * factor / (decay * jnp.where(split, 1 - alpha, 1))
         return negative + positive, self._speed(means.ravel(), jnp.ravel(split))
 
