@@ -8,7 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .sharding import NO_MESH, gathered
 
@@ -115,3 +115,17 @@ def cast(tree: Any, dtype: Any) -> Any:
         return jnp.asarray(leaf, dtype) if is_real and not is_right else leaf
 
     return jax.tree.map(convert, tree)
+
+
+@jax.custom_batching.custom_vmap
+def any_left(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any`, also over a `vmap`.
+
+    With a batched condition, a loop copies its state each time and a `cond` runs both branches.
+    """
+    return jnp.any(flags)
+
+
+@any_left.def_vmap
+def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_left(flags), False

@@ -136,17 +136,18 @@ class Program:
 
     def run(self, constants: list[Array], inputs: list[Array]) -> Any:
         """The function's result. The constants get back any sharding that their types have lost."""
-        types = [variable.aval for variable in self.jaxpr.constvars]
+        types: list[Any] = [variable.aval for variable in self.jaxpr.constvars]
 
         def evaluate(constants: list[Array], inputs: list[Array]) -> list[Array]:
             axes = (type_.manual_axis_type.varying for type_ in types)
             return jax.core.eval_jaxpr(self.jaxpr, list(map(relabel, constants, axes)), *inputs)
 
         explicit = {axis for type_ in types for axis in type_.sharding.mesh.explicit_axes}
+        run: Any = evaluate
         if automatic := tuple(explicit & set(jax.sharding.get_abstract_mesh().auto_axes)):
             specs = [type_.sharding.spec for type_ in types], [WHOLE] * len(inputs)
-            evaluate = jax.sharding.explicit_axes(evaluate, axes=automatic, in_sharding=specs)
-        return jax.tree.unflatten(self.structure, evaluate(constants, inputs))
+            run = jax.sharding.explicit_axes(evaluate, axes=automatic, in_sharding=specs)
+        return jax.tree.unflatten(self.structure, run(constants, inputs))
 
     def __hash__(self) -> int:
         return self._hash
@@ -233,7 +234,7 @@ def _context_for(constants: list[Any], mesh: Mesh | None, context: AbstractMesh)
 
 def _varying_in(jaxpr: Jaxpr) -> Axes:
     """Inside the user's `shard_map`, what a function reads may differ between devices."""
-    variables = [*jaxpr.constvars, *(v for line in jaxpr.eqns for v in line.outvars)]
+    variables: list[Any] = [*jaxpr.constvars, *(v for line in jaxpr.eqns for v in line.outvars)]
     return NO_AXES.union(*(variable.aval.manual_axis_type.varying for variable in variables))
 
 

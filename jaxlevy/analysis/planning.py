@@ -38,7 +38,7 @@ def _as_cutoff(cutoff: Any) -> float:
 def _small_jump_term(measure: AbstractMeasure, cutoff: Any, drop: bool) -> np.ndarray:
     with jax.enable_x64(True):
         wide = cast(measure, np.float64)
-        term = wide.small_moment(2, cutoff) if drop else wide.delta(cutoff)
+        term = wide.small_moment(2, cutoff) if drop else wide.moment_ratio(cutoff)
         return np.asarray(term)
 
 

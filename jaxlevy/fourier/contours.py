@@ -13,10 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._core.derivatives import frozen
 from ..measures.base import AbstractMeasure
 from ..measures.merton import Merton
 from ..measures.stable import Stable
-from .spectrum import RUNGS, Spectrum, frozen, negligible_depth, terms_of
+from .spectrum import RUNGS, Spectrum, negligible_depth, terms_of
 
 _SPARE = 24
 # A law has a sharp peak if its finest detail is this much smaller than its width.
@@ -82,9 +83,8 @@ def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array
     first = side.astype(np.int32) * RUNGS
     rung = lax.scan(halve, first, strides)[0]
     # `_extent` needs rungs on both sides of the saddle.
-    return ladder[
-        :, jnp.clip(rung, first + _SPARE, first + RUNGS - _SPARE)
-    ], rung - first == RUNGS - 1
+    inside = jnp.clip(rung, first + _SPARE, first + RUNGS - _SPARE)
+    return ladder[:, inside], rung - first == RUNGS - 1
 
 
 def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array, Array]:

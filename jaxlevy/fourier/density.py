@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import any_left
+from .._core.derivatives import constant_where
 from .._core.faults import Fault
 from ..process import LevyProcess
 from .inversion import MOST_BLOCKS, boundary_faults, invert
@@ -49,32 +51,16 @@ class _Found(NamedTuple):
     settled: Bool[Array, " steps"]
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
-
-
-@_in_any_member.def_vmap
-def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    # With a batched flag, `cond` would run both of its branches every time.
-    return _in_any_member(flags.any()), False
-
-
 def _invert_open_points(
     found: _Found, process: LevyProcess, spectrum: Spectrum, t: Array, x: Array, nodes: int | None
 ) -> _Found:
     """Invert at the points that are not settled: once with `nodes`, or else widening if need be."""
 
     def attempt(found: _Found, blocks: Array | None) -> _Found:
-        def guard(leaf: Any) -> Any:
-            # A member of a batch that has no open point must get no NaN in its gradient.
-            if not eqx.is_inexact_array(leaf):
-                return leaf
-            return jnp.where(found.settled.all(), lax.stop_gradient(leaf), leaf)
-
         # Settled points repeat an open one, so all contours go where they are needed.
         index = jnp.where(found.settled, jnp.argmin(found.settled), np.arange(len(x)))
-        law, times, moves = jax.tree.map(guard, (process, t[index], x[index]))
+        # A member of a batch that has no open point must get no NaN in its gradient.
+        law, times, moves = constant_where(found.settled.all(), (process, t[index], x[index]))
         [logs], [errors], [truncations] = invert(
             law, spectrum.at(index), times, moves, tails=False, nodes=nodes, blocks=blocks
         )
@@ -85,7 +71,7 @@ def _invert_open_points(
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), again, found)
 
     def if_needed(found: _Found, blocks: Array | None) -> tuple[_Found, None]:
-        needed = _in_any_member(~found.settled.all())
+        needed = any_left(~found.settled)
         return lax.cond(needed, lambda: attempt(found, blocks), lambda: found), None
 
     if nodes is not None:

@@ -6,13 +6,13 @@ Nothing here has a derivative. It only decides where the inversion integrals are
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._core.derivatives import frozen
 from ..measures.atoms import Atoms
 from ..measures.base import AbstractMeasure, Sum
 from ..measures.branches import Branches
@@ -50,11 +50,6 @@ class FromPeak(AbstractMeasure):
 def terms_of(measure: AbstractMeasure) -> tuple[AbstractMeasure, ...]:
     measure = measure.measure if isinstance(measure, FromPeak) else measure
     return measure.parts if isinstance(measure, Sum) else (measure,)
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient` for a tree that may hold functions."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def negligible_depth(dtype: Any) -> float:

@@ -158,7 +158,8 @@ def _own_code(measure: AbstractMeasure, z: Float[Array, ""]) -> Any:
     branches = measure.branches()
     shape = branches._replace(log_shape=branches.log_shape(z * branches.edges))
     inherited = type(measure).unchecked_cumulant is AbstractMeasure.unchecked_cumulant
-    return shape, measure.strip(), None if inherited else measure.unchecked_cumulant(1j * z[None])
+    cumulant = None if inherited else measure.unchecked_cumulant(1j * z[None])
+    return shape, measure.strip(), cumulant, measure.closed_form_log_density(z[None], z[None], z, z)
 
 
 class Sum(AbstractMeasure):

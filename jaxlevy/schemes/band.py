@@ -16,6 +16,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.arrays import any_left
 from .._core.cpu import materialise
 from .._core.special import horner, safe_log
 from ..measures.branches import PerBranch
@@ -23,7 +24,7 @@ from ..sources.source import Source
 from ..sources.transforms import coarse_uniform, uniform
 from .base import Tile
 from .jumps import LargeJumps
-from .rounds import AbstractRounds, Round, any_left
+from .rounds import AbstractRounds, Round
 
 T = TypeVar("T")
 

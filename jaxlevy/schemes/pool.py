@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._core.arrays import any_left
 from .._core.cpu import materialise
 from .._core.special import fast_log
 from ..measures.branches import PerBranch
@@ -22,7 +23,7 @@ from ..sources.source import Source
 from ..sources.transforms import uniform
 from .base import Probes, Tile
 from .jumps import LargeJumps
-from .rounds import AbstractRounds, Round, any_left
+from .rounds import AbstractRounds, Round
 
 T = TypeVar("T")
 

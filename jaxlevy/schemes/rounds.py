@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.derivatives import linear_map
 from .._core.durable import durable_jvp, or_zeros
@@ -49,17 +49,6 @@ class AbstractRounds(eqx.Module):
 
     def count(self, paths: int) -> Int[Array, " paths"]:
         return self.fold(lambda count, round_: count + round_.filled(), jnp.zeros(paths, jnp.int32))
-
-
-@jax.custom_batching.custom_vmap
-def any_left(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`jnp.any`, also over a `vmap`: a loop with a batched condition copies its state each time."""
-    return jnp.any(flags)
-
-
-@any_left.def_vmap
-def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_left(flags), False
 
 
 @durable_jvp

@@ -93,7 +93,8 @@ class AbstractDensity(AbstractMeasure):
 
     def fingerprint(self) -> Hashable:
         def user_code(measure: AbstractDensity, z: Array) -> Any:
-            return measure._checked_density(z), measure.closed_form_cumulant(z * 1j)
+            law = measure.closed_form_log_density(z[None], z[None], z, z)
+            return measure._checked_density(z), measure.closed_form_cumulant(z * 1j), law
 
         return traced_identity(user_code, self, np.ones((), common_dtype(self)))
 
