@@ -26,6 +26,15 @@ def release_compiled_code():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def end_on_a_sound_callback():
+    """At exit, JAX waits for each device's last program with a callback, and repeats its error."""
+    yield
+    sound = jax.jit(lambda x: jax.pure_callback(lambda x: x, x, x))
+    for device in jax.devices():
+        sound(jax.device_put(np.float32(0), device)).block_until_ready()
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Run the test in each precision."""

@@ -93,6 +93,13 @@ def test_a_coefficient_with_a_side_effect_runs_once_a_step():
     assert sorted(seen) == [0, 0.5]
 
 
+def test_the_times_stay_unbatched_under_vmap():
+    def times(x0):
+        return jl.simulate(jl.Drift(jl.Constant(1)), x0, 1, steps=2, key=KEY, save_at="steps").ts
+
+    assert jax.vmap(times, out_axes=None)(jnp.ones(2)).tolist() == [0, 0.5, 1]
+
+
 def test_spare_steps_touch_no_derivative():
     layout = plan_layout(100, 301, 1, None)
     assert layout.tiles * layout.rows > 301

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import cpu
-from .arrays import is_traced
+from .arrays import any_left, is_traced
 from .raising import GIVE_NAN, first_message, sound_alarm, treatment
 from .sharding import on_plain_arrays, plain_jit
 from .staging import fingerprint
@@ -127,14 +127,16 @@ def _checked(arrays: PyTree[Array], reports: list[Report]) -> PyTree[Array]:
 
 
 def _spoil_if_bad(arrays: PyTree[Array], reports: list[Report]) -> PyTree[Array]:
-    found = _merge(reports)
-    failed = jnp.any(sound_alarm(found.table, found.messages)[:, 0] > 0)
+    found, may_be_masked = _merge(reports), treatment.value == GIVE_NAN
+    flags = sound_alarm(found.table, found.messages)[:, 0] > 0
+    # An error ends a whole `vmap`, so it need not batch the results that were not batched.
+    failed = jnp.any(flags) if may_be_masked else any_left(flags)
 
     def spoil(leaf: Array) -> Array:
         # Every output depends on the check, so the compiler cannot drop it.
         if not eqx.is_inexact_array(leaf):
             return leaf & ~failed if leaf.dtype == bool else leaf
-        if treatment.value == GIVE_NAN:  # The caller may mask it, so it stays out of a gradient.
+        if may_be_masked:  # Then it must stay out of a gradient.
             return jnp.where(failed, jnp.nan, leaf)
         return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
 
