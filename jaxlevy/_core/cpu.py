@@ -83,7 +83,8 @@ def materialise(value: Array) -> Array:
     """The identity. On a CPU, `value` is written to memory before anything reads it.
 
     Use it where a fused loop would not be vectorised, as before a reshape, a table read or a
-    scatter, and where several loops would each compute `value` again.
+    scatter, and where several loops would each compute `value` again. Also use it before a sum of
+    products that may all be broadcast along one axis: jaxlib 0.10.2 leaves that result unwritten.
     """
     return lax.platform_dependent(value, cpu=_behind_a_branch, default=lambda value: value)
 

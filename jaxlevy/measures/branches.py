@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.cpu import materialise
 from .._core.special import safe_log
 
 PerBranch = Float[Array, " branches"]
@@ -55,7 +56,8 @@ class Branches(NamedTuple):
         return jnp.where(size == 0, -jnp.inf, jnp.where(jnp.isinf(size), jnp.inf, x))
 
     def log_shape_at(self, x: Float[Array, "branches ..."]) -> Float[Array, "branches ..."]:
-        return self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape)
+        # A shape can be constant along an axis, as an atom's is, and quadrature sums it.
+        return materialise(self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape))
 
     @property
     def has_mean(self) -> Bool[Array, ""]:
