@@ -353,15 +353,18 @@ def test_bad_input(change, error, message):
 
 
 def test_a_gradient_that_is_only_rounding_moves_nothing():
-    points = jnp.linspace(1.0, 2.0, 50)
+    points = np.linspace(1.0, 2.0, 50, dtype=np.float32)
 
     def loss(model, key):
-        cancels = jnp.log(jnp.exp(model["idle"] * points).prod()) - model["idle"] * points.sum()
+        x = points + model["idle"]
+        cancels = jnp.mean(
+            jnp.sin(x) ** 2 + jnp.cos(x) ** 2 + jnp.exp(x) * jnp.exp(1 - x) - np.e - 1
+        )
         return (model["a"] + cancels - 3) ** 2 + 1e-9 * (model["faint"] - 2) ** 2
 
     for idle in (0.0, 0.3):
         start = {name: jnp.float32(x) for name, x in dict(a=1, faint=1, idle=idle).items()}
-        assert jax.grad(loss)(start, None)["idle"] != 0
+        assert 0 < abs(jax.jit(jax.grad(loss))(start, None)["idle"]) < 1e-5
         fit = calibrate(loss, start).model
         assert_allclose([fit["a"], fit["faint"]], [3, 2], rtol=1e-2)
         assert fit["idle"] == start["idle"]

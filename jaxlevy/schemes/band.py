@@ -109,8 +109,10 @@ def plan_band(jumps: LargeJumps, steps: Float[Array, ""]) -> Band:
     counts = np.arange(_SLOTS + 1, dtype=end.dtype)[None]
     log_factorials = scipy.special.gammaln(counts + 1).astype(end.dtype)
     masses = jnp.exp(counts * safe_log(mean) - mean - log_factorials)
-    above = np.tril(np.ones((_SLOTS + 1, _SLOTS + _ROUND_SLOTS), end.dtype), -1)
-    survival = jnp.matmul(masses, above, precision="highest") / masses.sum(axis=1, keepdims=True)
+    # One product gives the total too. A sum would round differently under `jit`, and move a jump.
+    at_least = np.tril(np.ones((_SLOTS + 1, _SLOTS + _ROUND_SLOTS + 1), end.dtype))
+    tails = jnp.matmul(masses, at_least, precision="highest")
+    survival = tails[:, 1:] / tails[:, :1]
     one = np.eye(1, sizes.powers.shape[1], dtype=end.dtype)
     sizes = sizes._replace(powers=jnp.where(width[:, None] > 0, sizes.powers, one))
     return Band(end - width, width, layers, survival, sizes)
