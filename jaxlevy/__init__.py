@@ -22,10 +22,12 @@ from .schemes.small_jumps import DropSmallJumps, GaussianSmallJumps
 from .schemes.tabulated import TabulatedIncrements
 from .solver.coefficients import Affine, Constant, Power, Spline, Surface
 from .solver.equation import AbstractEquation, Drift, EquationSum
-from .solver.euler import AbstractSolver, Euler
+from .solver.euler import AbstractSolver, Euler, JumpAdapted
+from .solver.jumps import Jumps
 from .solver.neural import Neural
 from .solver.sde import SDE, Diagonal
 from .solver.solution import Solution
+from .solver.square_root import CIR, Heston
 from .solver.state import PerPath
 from .solver.tracking import (
     AbstractTracker,
@@ -38,6 +40,7 @@ from .solver.tracking import (
 
 __all__ = [
     "CGMY",
+    "CIR",
     "NIG",
     "SDE",
     "AbstractDensity",
@@ -62,7 +65,10 @@ __all__ = [
     "FirstPassage",
     "Fit",
     "GaussianSmallJumps",
+    "Heston",
     "Independent",
+    "JumpAdapted",
+    "Jumps",
     "Kou",
     "LevyProcess",
     "Maximum",

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ._core.arrays import Real, as_float, cast, common_dtype
@@ -165,6 +166,12 @@ class CommonFactors(AbstractDriver):
 
     def brownian_approximation(self) -> "CommonFactors":
         return CommonFactors(self.loadings, self.factors.brownian_approximation())
+
+
+def standard_brownian(shape: tuple[int, ...], dtype: Any) -> AbstractDriver:
+    """One standard Brownian motion, or a vector of independent ones."""
+    motion = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
+    return Independent(*[motion] * shape[0]) if shape else motion
 
 
 def as_driver(driver: Any) -> AbstractDriver:

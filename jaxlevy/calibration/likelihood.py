@@ -53,6 +53,12 @@ def log_likelihood(
             result is `-inf`, and compiled code never calls Python.
     """
     sde, dtype = as_equation(sde), common_dtype(sde)
+    if not sde.is_linear_in_noise:
+        raise TypeError(
+            "log_likelihood needs steps that are linear in their noise, and those of Jumps, CIR "
+            "and Heston are not. Write the model with SDE, or fit it to simulated paths with "
+            "calibrate."
+        )
     sde = sde if throw else constant_if_bad(sde)
     nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
     xs = as_state(xs, "xs", _observed)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._core.arrays import is_traced, on_host
 from .._core.derivatives import constant_where
@@ -13,9 +13,16 @@ from .._core.faults import Check, Fault, Report, any_bad, may_fail, report
 from .._core.parameters import parameter_faults
 from .._core.sharding import plain_jit
 from ..process import AbstractDriver
+from ..schemes.ordered import SPARE_JUMPS
+from ..solver.equation import AbstractEquation
 from ..solver.state import State
+from .clocks import Cause, Stop
 
 T = TypeVar("T")
+
+# Up to this share, the derivative of a population still settles like an ordinary mean.
+_MOST_OVERSHOT = 0.02
+_MARK_HINT = " With throw=False, simulate marks such paths in Solution.ok."
 
 
 def _readable_now(tree: Any) -> bool:
@@ -54,6 +61,19 @@ def check_start(model: Any, x0: State) -> Check:
     return _report_on(_start_faults, eqx.filter(model, is_driver, True, is_leaf=is_driver), x0)
 
 
+def _floor_faults(lowest: State, x0: State) -> list[Fault]:
+    message = "x0 must be at least {:.7g} where it is a variance or a CIR, got {:.7g}."
+    pairs = zip(jax.tree.leaves(lowest), jax.tree.leaves(x0), strict=True)
+    floors = [(floor.reshape((1,) * (x.ndim - floor.ndim) + floor.shape), x) for floor, x in pairs]
+    return [Fault(x < floor, message, (floor, x)) for floor, x in floors]
+
+
+def check_floor(equation: AbstractEquation, one: PyTree[Any], x0: State) -> Check:
+    """The fault of a start below the equation's floor. `one` has the shapes of one path's state."""
+    lowest = equation.lowest(one)
+    return [] if lowest is None else _report_on(_floor_faults, lowest, x0)
+
+
 def constant_if_bad(model: T) -> T:
     """The model, with no derivative while a parameter is outside its domain: for `throw=False`."""
     if not is_traced(model):
@@ -86,5 +106,55 @@ def check_paths(
     not_finite: Bool[Array, "..."], too_many_jumps: Bool[Array, "..."], limit: int | None
 ) -> Check:
     """The faults of the paths that are not sound."""
-    hint = " With throw=False, simulate marks such paths in Solution.ok."
-    return _report_on(path_faults, not_finite, too_many_jumps, limit, hint)
+    return _report_on(path_faults, not_finite, too_many_jumps, limit, _MARK_HINT)
+
+
+def stop_faults(stop: Stop, limit: int | None, hint: str) -> list[Fault]:
+    """The faults of the paths that the event loop stopped. `limit` is the user's `max_jumps`."""
+    between = " Counts are not whole in a derivative: keep the rate at 0 past those that can occur."
+    too_many = (
+        "A path's jumps exploded: it was stopped after {:.0f} of them, which is "
+        f"{SPARE_JUMPS:,} more than twice what the rates at the start would give. Check rate for "
+        "runaway growth, or if so many are meant, pass scheme=GaussianSmallJumps(max_jumps=...)."
+    ) + between
+    if limit is not None:
+        too_many = f"A path has more large jumps than max_jumps={limit}. Raise it, or leave it out."
+    messages = {
+        Cause.BAD_RATE: "rate(t, x) must be at least 0, and not negative or NaN, got {:.7g}. If "
+        "the state can pass the point where it vanishes, use jnp.maximum(rate, 0).",
+        Cause.HUGE_RATE: "rate(t, x) exploded to {:.3g}, which is over ten million jumps in a "
+        "step. Check it for runaway growth, or take more steps." + between,
+        Cause.TOO_MANY_JUMPS: too_many,
+        Cause.SIZE_NOT_ZERO: "With infinitely many jumps, size must be 0 at z = 0, and at t={:.7g} "
+        "it is not. Return the change of the state, such as x * jnp.expm1(z), and not its new "
+        "value.",
+        Cause.SIZE_NOT_SMOOTH: "Small jumps and compensation need size to have one finite slope at "
+        "z = 0, and at t={:.7g} it has not. Use a smooth size, with a one-sided measure and a "
+        "Jumps term for each side if they differ.",
+    }
+    return [Fault(stop.cause == int(c), text + hint, (stop.value,)) for c, text in messages.items()]
+
+
+def check_stops(stop: Stop, limit: int | None) -> Check:
+    return _report_on(stop_faults, stop, limit, _MARK_HINT)
+
+
+def overshoot_fault(share: Any) -> Fault:
+    """For the share of paths that a ramp took past a zero of their rate.
+
+    Each partial jump there moves the rate by much of its size, so their derivatives multiply.
+    """
+    message = (
+        "In this differentiated pass, {:.1%} of the paths jumped past a zero of their rate, as "
+        "when a population dies out. Their derivative has such heavy tails that its mean would be "
+        "far off. Take differences of plain simulations on one key instead."
+    )
+    return Fault(share > _MOST_OVERSHOT, message, (share,))
+
+
+def _overshoot_faults(overshot: Any, ok: Any) -> list[Fault]:
+    return [overshoot_fault((overshot & ok).mean())]
+
+
+def check_overshoots(overshot: Bool[Array, "..."], ok: Bool[Array, "..."]) -> Check:
+    return _report_on(_overshoot_faults, overshot, ok)

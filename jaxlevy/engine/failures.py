@@ -10,10 +10,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
+from .._core.arrays import any_left
 from .._core.derivatives import constant_where, frozen
 from .batch import Chunk
+from .clocks import Cause, Stop
 from .progress import Ticker
 from .scan import Ends, solve
 
@@ -53,3 +56,46 @@ def _(primals: Any, tangents: Any) -> Any:
 def solve_past_failures(chunk: Chunk, *shared: Any) -> Ends:
     """`solve`, in which a path that stops being finite is a constant."""
     return _solve((chunk, *shared))
+
+
+def _stops_without_ramps(ends: Ends, arguments: tuple[Any, ...]) -> Stop:
+    ends, (chunk, motion, noise, grid, x0, _) = frozen((ends, arguments))
+
+    def run() -> Stop | None:
+        quiet = chunk._replace(tick=Ticker(0))
+        return solve(quiet, motion, noise.without_ramps(), grid, x0, None).stop
+
+    return lax.cond(any_left(ends.overshot), run, lambda: ends.stop)
+
+
+@eqx.filter_custom_jvp
+def _stops_if_ramped(ends: Ends, arguments: tuple[Any, ...]) -> Stop | None:
+    """Only a pass that has the ramp pays for compiling the second run."""
+    always = arguments[2].always_ramped
+    return _stops_without_ramps(ends, arguments) if always else frozen(ends.stop)
+
+
+@_stops_if_ramped.def_jvp
+def _(primals: Any, _tangents: Any) -> Any:
+    stop = _stops_without_ramps(*primals)
+    return stop, Stop(None, jnp.zeros_like(stop.value))  # pyright: ignore[reportArgumentType]
+
+
+def solve_checking_rates(chunk: Chunk, run: Any, *shared: Any) -> Ends:
+    """`run`, which is one of the two forms of `solve`, for an equation with a rate.
+
+    A ramped pass goes on at a negative rate, since its own partial jumps may have led there. So a
+    chunk in which that happens is run again without the ramp, to see whether the model does.
+    """
+    ends = run(chunk, *shared)
+    plain: Any = _stops_if_ramped(ends, (chunk, *shared))
+    bad = plain.cause == Cause.BAD_RATE
+    final, xs = _by_path(bad, jax.tree.map(_nan_like, (ends.final, ends.xs)), (ends.final, ends.xs))
+    stop = ends.stop.noting(bad, Cause.BAD_RATE, plain.value)
+    return ends._replace(
+        final=final, xs=xs, not_finite=ends.not_finite | bad, ok=ends.ok & ~bad, stop=stop
+    )
+
+
+def _nan_like(leaf: Array) -> Array:
+    return jnp.full_like(leaf, jnp.nan)

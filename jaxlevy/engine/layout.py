@@ -18,6 +18,8 @@ from ..schemes.base import Tile, block_length
 CPU_TILE = (cpu.TILE_NUMBERS, cpu.KERNEL_NUMBERS)
 ACCELERATOR_TILE = (2**25, 2**19)
 _FEWEST_LANES = 128
+# The event loop has many small kernels, which need more lanes to be worth their calls.
+_EVENT_TILES = 4
 # Path-steps that are worth another core.
 _CORE_WORK = 2**19
 
@@ -63,12 +65,22 @@ def devices_of(mesh: Any) -> list[Any]:
 
 
 def plan_layout(
-    paths: int, steps: int, width: int, mesh: Mesh | None, block: int | None = None
+    paths: int,
+    steps: int,
+    width: int,
+    mesh: Mesh | None,
+    block: int | None = None,
+    events: bool = False,
 ) -> Layout:
-    """The layout for a batch. `block` replaces the schemes' own length of a block."""
+    """The layout for a batch. `block` replaces the schemes' own length of a block.
+
+    `events` says that the event loop will run it.
+    """
     devices, block = devices_of(mesh), block or block_length(steps)
     on_cpu = devices[0].platform == "cpu"
     numbers, kernel_numbers = CPU_TILE if on_cpu else ACCELERATOR_TILE
+    if events and on_cpu:
+        numbers *= _EVENT_TILES
     # A few components still fit the cache, and are quicker in wide loops.
     fitting = numbers // (block * -(-max(width, 1) // 4))
     most = min(max(2 ** fitting.bit_length() // 2, _FEWEST_LANES), kernel_numbers)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,30 +17,48 @@ from ..solver.equation import AbstractEquation
 from ..solver.euler import AbstractSolver
 from ..solver.state import State, like_state
 from ..solver.tracking import AbstractTracker
+from .clocks import Clocks
 
 Trackers = dict[str, AbstractTracker]
 Tracked = dict[str, PyTree[Array]]
 
 
-class Motion(eqx.Module):
+class Position(NamedTuple):
+    """Where each path has got to, with the paths on the last axis."""
+
+    x: State
+    tracked: Tracked
+    # Only the event loop has them.
+    clocks: Clocks | None = None
+
+
+class AbstractMotion(eqx.Module):
     """What the engine runs for one path. It is data: programs, and the arrays that they read.
 
     Attributes:
-        move: From `(t, x, dt, noise)` to the state after the step.
         begin: From `(t, x)` to the trackers' first states.
-        watch: From `(tracked, t, x)` to their next states.
-        conclude: From `tracked` to their results.
+        conclude: From their last states to their results.
     """
 
-    move: Staged
     begin: Callable[..., Tracked]
-    watch: Callable[..., Tracked]
     conclude: Callable[..., Tracked]
 
     @property
     def tracked_types(self) -> Tracked:
         """The shapes and types of the trackers' results."""
         return self.conclude.result_types if isinstance(self.conclude, Staged) else {}
+
+
+class Motion(AbstractMotion):
+    """That of a path which takes each step's noise as a total.
+
+    Attributes:
+        move: From `(t, x, dt, noise)` to the state after the step.
+        watch: From `(tracked, t, x)` to the trackers' next states.
+    """
+
+    move: Staged
+    watch: Callable[..., Tracked]
 
 
 def _move(model: Any, t: Float[Array, ""], x: State, dt: Array, noise: Any) -> State:
@@ -61,9 +79,12 @@ def _untracked(*_: Any) -> Tracked:
     return {}
 
 
-def _stage_trackers(
+def stage_trackers(
     track: Trackers, t: Any, x: Any, mesh: Mesh | None
-) -> tuple[Staged, Staged, Staged]:
+) -> tuple[Callable[..., Tracked], ...]:
+    """The trackers' `begin`, `watch` and `conclude`, which are staged if there are any."""
+    if not track:
+        return (_untracked,) * 3
     staged = functools.partial(stage, mesh=mesh)
     begin = staged(_begin, track, t, x)
     watch = staged(_watch, track, begin.result_types, t, x)
@@ -103,5 +124,6 @@ def stage_motion(
 
     t, x = of_shape(()), jax.tree.map(lambda leaf: of_shape(leaf.shape), x)
     noise = tuple(of_shape(driver.shape) for driver in equation.drivers)
-    trackers = _stage_trackers(track, t, x, mesh) if track else (_untracked,) * 3
-    return Motion(stage(_move, (equation, solver), t, x, t, noise, mesh=mesh), *trackers)
+    begin, watch, conclude = stage_trackers(track, t, x, mesh)
+    move = stage(_move, (equation, solver), t, x, t, noise, mesh=mesh)
+    return Motion(begin, conclude, move, watch)

@@ -15,17 +15,15 @@ from .._core.cpu import entry_by_entry, join_vectors, materialise, split_vectors
 from ..grid import Steps, TimeGrid
 from ..schemes.base import Tile
 from ..schemes.noise import AbstractNoise, Increments
+from ..schemes.ordered import OrderedNoise
 from ..solver.state import State, is_finite
 from .batch import Chunk
-from .motion import Motion, Tracked
+from .clocks import Stop, wind_clocks
+from .event_motion import EventMotion
+from .events import advance_by_events
+from .motion import AbstractMotion, Motion, Position, Tracked
 from .saving import SavedTimes, Saving
-
-
-class Position(NamedTuple):
-    """Where each path has got to, with the paths on the last axis."""
-
-    x: State
-    tracked: Tracked
+from .turn import Leg
 
 
 class Ends(NamedTuple):
@@ -38,6 +36,9 @@ class Ends(NamedTuple):
     not_finite: Bool[Array, " paths"]
     too_many_jumps: Bool[Array, " paths"]
     ok: Bool[Array, " paths"]
+    # From the event loop: why it stopped a path, and who met a negative rate after a ramped jump.
+    stop: Stop | None = None
+    overshot: Bool[Array, " paths"] | None = None
 
 
 def shared_start(x0: State, lanes: int) -> State:
@@ -45,7 +46,7 @@ def shared_start(x0: State, lanes: int) -> State:
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, (lanes,)), x0)
 
 
-def begin(motion: Motion, t0: Float[Array, ""], starts: State) -> Position:
+def begin(motion: AbstractMotion, t0: Float[Array, ""], starts: State) -> Position:
     """The position of paths whose `starts` are on the first axis."""
     return jax.vmap(lambda x: Position(x, motion.begin(t0, x)), out_axes=-1)(starts)
 
@@ -70,7 +71,7 @@ def advance(
     """
 
     def step_path(step: Steps, position: Any, noise: Any) -> Any:
-        (x, tracked), noise = join_vectors((position, noise))
+        (x, tracked, _), noise = join_vectors((position, noise))
         x = motion.move(step.start, x, step.length, noise)
         return split_vectors(Position(x, motion.watch(tracked, step.end, x)))
 
@@ -95,16 +96,20 @@ def advance(
 
 
 def conclude(
-    motion: Motion, position: Position, saved: State | None, too_many_jumps: Bool[Array, " paths"]
+    motion: AbstractMotion,
+    position: Position,
+    saved: State | None,
+    too_many_jumps: Bool[Array, " paths"],
 ) -> Ends:
     """The ends of the paths. `saved` has the times on its first axis, and the paths on its last."""
 
     def one(position: Position, saved: State | None, too_many: Array) -> Ends:
-        x, tracked = position
+        x, tracked, clocks = position
         xs = jax.tree.map(lambda leaf: leaf[None], x) if saved is None else saved
         # A state that is not finite stays so.
         not_finite = ~is_finite(x)
-        return Ends(x, xs, motion.conclude(tracked), not_finite, too_many, ~(not_finite | too_many))
+        ends = Ends(x, xs, motion.conclude(tracked), not_finite, too_many, ~(not_finite | too_many))
+        return ends if clocks is None else ends._replace(stop=clocks.stop, overshot=clocks.overshot)
 
     return jax.vmap(one, -1)(position, saved, too_many_jumps)
 
@@ -130,7 +135,7 @@ def _sweep(chunk: Chunk, noise: AbstractNoise, visit: Any, start: Any) -> tuple[
 
 
 def _at_saved_times(
-    motion: Motion, noise: AbstractNoise, grid: TimeGrid, saving: SavedTimes, tile: Tile, xs: State
+    motion: Any, noise: AbstractNoise, grid: TimeGrid, saving: SavedTimes, tile: Tile, xs: State
 ) -> State:
     """The states at the tile's saved times, from those before each of its steps."""
     probes = saving.probes(tile)
@@ -153,9 +158,34 @@ def _at_saved_times(
     )
 
 
+def _through_tile(
+    motion: Motion | EventMotion,
+    noise: Any,
+    grid: TimeGrid,
+    saving: Saving,
+    has_spare_steps: bool,
+    position: Position,
+    tile: Tile,
+    increments: Increments,
+) -> tuple[Position, State | None]:
+    """Also returns the states that `saving` asks for: at its probes, or before each step."""
+    index, keep_states = tile.step_indices, saving is not None
+    if isinstance(motion, Motion):
+        real = index < grid.steps if has_spare_steps else None
+        position, xs = advance(motion, position, grid.at(index), increments, real, keep_states)
+    else:
+        leg = Leg(tile.paths, grid, tile.first_step, tile.first_step, increments[0])
+        if isinstance(saving, SavedTimes) and saving.fraction is not None:
+            return advance_by_events(motion, noise, position, leg, probes=saving.probes(tile))
+        position, xs = advance_by_events(motion, noise, position, leg, keep_states)
+    if isinstance(saving, SavedTimes):
+        xs = _at_saved_times(motion, noise, grid, saving, tile, xs)
+    return position, xs
+
+
 def solve(
     chunk: Chunk,
-    motion: Motion,
+    motion: Motion | EventMotion,
     noise: AbstractNoise,
     grid: TimeGrid,
     x0: State | None,
@@ -164,23 +194,21 @@ def solve(
     """Simulate a chunk of paths from `x0`, or with `None` from their own starts."""
     layout = chunk.layout
     has_spare_steps = layout.tiles * layout.rows > grid.steps
+    through_tile = functools.partial(_through_tile, motion, noise, grid, saving, has_spare_steps)
 
     def visit(carry: tuple[Position, Any], tile: Tile, increments: Increments) -> tuple[Any, Any]:
-        (position, saved), index = carry, tile.step_indices
-        real = index < grid.steps if has_spare_steps else None
-        position, xs = advance(
-            motion, position, grid.at(index), increments, real, saving is not None
-        )
+        position, xs = through_tile(carry[0], tile, increments)
         if not isinstance(saving, SavedTimes):
             return (position, None), xs
-        window = _at_saved_times(motion, noise, grid, saving, tile, xs)
-        return (position, jax.tree.map(functools.partial(saving.store, tile), saved, window)), None
+        return (position, jax.tree.map(functools.partial(saving.store, tile), carry[1], xs)), None
 
     def every_step(by_tile: Array, final: Array) -> Array:
         before = by_tile.reshape(layout.tiles * layout.rows, *final.shape)[: grid.steps]
         return materialise(jnp.concatenate([before, final[None]]))
 
     start = begin(motion, grid.t0, chunk.own if x0 is None else shared_start(x0, layout.lanes))
+    if isinstance(noise, OrderedNoise):
+        start = start._replace(clocks=wind_clocks(noise, chunk.paths))
     saved = jax.tree.map(saving.empty, start.x) if isinstance(saving, SavedTimes) else None
     (position, saved), by_tile, too_many = _sweep(chunk, noise, visit, (start, saved))
     if isinstance(saving, SavedTimes):

@@ -18,16 +18,26 @@ from ..grid import TimeGrid, as_grid
 from ..process import AbstractDriver, as_driver
 from ..schemes.base import AbstractScheme
 from ..schemes.noise import as_scheme, prepare_noise
+from ..schemes.ordered import prepare_ordered_noise
 from ..solver.equation import AbstractEquation, as_equation
 from ..solver.euler import AbstractSolver, as_solver
 from ..solver.solution import Solution
 from ..solver.state import PerPath, State, as_state, state_size
 from ..solver.tracking import AbstractTracker, as_trackers
 from .batch import Batch, over_paths
-from .checks import check_paths, check_start, constant_if_bad
-from .failures import solve_past_failures
+from .checks import (
+    check_floor,
+    check_overshoots,
+    check_paths,
+    check_start,
+    check_stops,
+    constant_if_bad,
+)
+from .event_motion import EventMotion, has_events, stage_event_motion
+from .failures import solve_checking_rates, solve_past_failures
 from .layout import check_output_fits, plan_layout
 from .motion import stage_motion
+from .rates import jump_terms, ramped_where_needed
 from .saving import SavedTimes, Saving, as_saving
 from .scan import record, replay, solve
 
@@ -57,7 +67,7 @@ def simulate(
     the key and on `i`, not on `paths`, `save_at`, `track` or `mesh`.
 
     Args:
-        sde: The equation: an `SDE`, a `Drift`, or a sum of them.
+        sde: The equation: an `SDE`, a term such as `Drift`, `Jumps` or `Heston`, or a sum.
         x0: The state at `t0`: a number, an array or a pytree of them, which all paths share; or
             `PerPath(starts)`. A plain list or tuple that has an array's form is one array.
         t1: The end time.
@@ -68,7 +78,7 @@ def simulate(
             for each start.
         t0: The start time.
         scheme: How the increments are drawn. The default is `GaussianSmallJumps()`.
-        solver: How a step is taken. The default is `Euler()`.
+        solver: How a step is taken: `Euler()`, which is the default, or `JumpAdapted()`.
         save_at: `None` for the end only, `"steps"` for every state on the grid, or sorted times.
             A time between grid points is hit exactly, by a part of the step.
         track: Statistics to carry along each path, such as `{"high": Maximum()}`.
@@ -89,23 +99,41 @@ def simulate(
     width = max(state_size(one), _components(sde.drivers))
     with throwing(throw):
         time_grid = as_grid(t0, t1, steps, grid, dtype)
-        batch = _batch(paths, time_grid, width, mesh, progress)
+        batch = _batch(paths, time_grid, width, mesh, progress, has_events(sde, solver))
         saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
     ts = _saved_times(saving, time_grid)
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
 
-    # The tables are computed while the user's code is traced.
-    noise, driver_check = prepare_noise(as_scheme(scheme), sde.drivers, time_grid.spacing, key)
+    scheme, spacing = as_scheme(scheme), time_grid.spacing
     # Without `throw`, a start that is not finite fails as its own path.
     starts = () if not throw else shared if own is None else own
+    if has_events(sde, solver):
+        with throwing(throw):
+            motion = stage_event_motion(sde, solver, track, one, dtype, mesh)
+            terms = jump_terms(sde, motion, time_grid.t0, shared, own)
+        noise, driver_check = prepare_ordered_noise(
+            scheme, sde.drivers, terms, motion.motions, spacing, key
+        )
+        noise = ramped_where_needed(noise, motion, shared, own, time_grid)
+    else:
+        # The tables are computed while the user's code is traced.
+        noise, driver_check = prepare_noise(scheme, sde.drivers, spacing, key)
+        with throwing(throw):
+            motion = stage_motion(sde, solver, track, one, dtype, mesh)
     start_check = check_start((sde, solver, track), starts)
+    floor_check = check_floor(sde, one, shared if own is None else own)
     with throwing(throw):
-        motion = stage_motion(sde, solver, track, one, dtype, mesh)
-        checks: list[Check] = [*raise_known(driver_check, start_check)]
+        checks: list[Check] = [*raise_known(driver_check, start_check, floor_check)]
     inputs = motion, noise, time_grid, shared, saving
     run = solve_past_failures if not throw and is_traced((own, inputs)) else solve
+    if isinstance(motion, EventMotion) and any(motion.follows_state):
+        run, inputs = solve_checking_rates, (run, *inputs)
     ends = over_paths(run, batch, own, *inputs)
+    if throw and ends.stop is not None:
+        checks.append(check_stops(ends.stop, scheme.jump_limit))
+    if run is solve_checking_rates:
+        checks.append(check_overshoots(ends.overshot, ends.ok))
     if throw:
         checks.append(check_paths(ends.not_finite, ends.too_many_jumps, noise.jump_limit))
     with throwing(throw):
@@ -224,9 +252,12 @@ def _components(drivers: Any) -> int:
     return sum(len(driver.components()) for driver in drivers)
 
 
-def _batch(paths: Any, grid: TimeGrid, width: int, mesh: Any, progress: bool) -> Batch:
+def _batch(
+    paths: Any, grid: TimeGrid, width: int, mesh: Any, progress: bool, events: bool = False
+) -> Batch:
     paths = None if paths is None else as_count(paths, "paths")
-    return Batch(paths, plan_layout(paths or 1, grid.steps, width, mesh), mesh, bool(progress))
+    layout = plan_layout(paths or 1, grid.steps, width, mesh, events=events)
+    return Batch(paths, layout, mesh, bool(progress))
 
 
 def _saved_times(saving: Saving, grid: TimeGrid) -> Float[Array, " times"]:

@@ -142,7 +142,7 @@ class Refinement:
             if not ok.all():
                 self._fail(
                     f"The state stopped being finite {where}. Check sigma and the drift for NaN "
-                    "or fast growth, or raise min_steps." + self._sampler.limit_hint
+                    "or fast growth, or raise min_steps." + self._sampler.other_causes
                 )
             if not np.isfinite(values).all():
                 self._fail(

@@ -40,9 +40,9 @@ class SegmentLaw(JumpDiffusion):
     log_hidden: Float[Array, "2 branches"] | None = None
 
 
-def cut_laws(laws: Any) -> list[Any]:
+def cut_laws(noise: Any) -> list[Any]:
     """Those laws whose cutoff falls from level to level."""
-    return [law for law in laws if isinstance(law, SegmentLaw)]
+    return [law for law in getattr(noise, "laws", ()) if isinstance(law, SegmentLaw)]
 
 
 def _budget(total: PerBranch) -> PerBranch:
@@ -103,7 +103,7 @@ def _middle_jumps(
     return jnp.where(lowered[:, None], sizes, 0).ravel(), counts.ravel()
 
 
-def _coarsen(fine: Float[Array, "steps paths"]) -> Float[Array, "coarse_steps paths"]:
+def coarsen(fine: Float[Array, "steps paths"]) -> Float[Array, "coarse_steps paths"]:
     return sum((fine[start::REFINEMENT] for start in range(1, REFINEMENT)), fine[::REFINEMENT])
 
 
@@ -132,9 +132,9 @@ class HigherCutoff(eqx.Module):
     def __call__(self, fine: Float[Array, "steps paths"], source: Source, tile: Tile) -> Array:
         coarse = self.coarse
         # Jumps come from the largest down, so a lower count gives the first of the same ones.
-        exact = _coarsen(coarse.add_jumps(jnp.zeros_like(fine), source, tile)) + coarse.mean
+        exact = coarsen(coarse.add_jumps(jnp.zeros_like(fine), source, tile)) + coarse.mean
         noise = source.stream(0, 1).normals(tile.paths, tile.first_step, COARSE_STEPS, fine.dtype)
-        return exact + coarse.deviation * self.to_gaussian(_coarsen(fine) - exact, noise)
+        return exact + coarse.deviation * self.to_gaussian(coarsen(fine) - exact, noise)
 
 
 class Pair(eqx.Module):
@@ -147,8 +147,8 @@ class Pair(eqx.Module):
         """The fine increments and the coarse ones."""
         fine, higher = self.fine.draw(source, tile), self.higher_cutoff
         if higher is None:
-            return fine, _coarsen(fine)
-        return fine, lax.cond(higher.needed, lambda v: higher(v, source, tile), _coarsen, fine)
+            return fine, coarsen(fine)
+        return fine, lax.cond(higher.needed, lambda v: higher(v, source, tile), coarsen, fine)
 
     def count_jumps(self, source: Source, tile: Tile) -> Array:
         return self.fine.count_jumps(source, tile)

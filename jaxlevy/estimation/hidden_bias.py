@@ -10,18 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..schemes.noise import Noise
+from ..schemes.noise import AbstractNoise
 from .coupling import REFINEMENT, SEGMENT_STEPS, cut_laws, is_lowered
 
 # A new level cuts the third moment that a power law hides by half or more. Above this, it stalls.
 _STALLED = 0.55
 
 
-def hidden_bias(fine: Noise, coarse: Noise, segments: int) -> float:
+def hidden_bias(fine: AbstractNoise, coarse: AbstractNoise, segments: int) -> float:
     """Edgeworth's bound on that bias, over the standard deviation of the quantity estimated."""
-    laws: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), (fine.laws, coarse.laws))
+    laws: Any = jax.tree.map(
+        lambda leaf: np.asarray(leaf, float), (cut_laws(fine), cut_laws(coarse))
+    )
     squares = 0.0
-    for law, below in zip(*map(cut_laws, laws), strict=True):
+    for law, below in zip(*laws, strict=True):
         third, fourth = np.moveaxis(law.log_hidden, -2, 0) + math.log(segments)
         coarse_third = below.log_hidden[..., 0, :] + math.log(segments / REFINEMENT)
         deviation = law.deviation[..., None] * math.sqrt(segments * SEGMENT_STEPS)

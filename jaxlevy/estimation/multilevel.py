@@ -11,9 +11,11 @@ from tqdm import tqdm
 from .._core.arrays import Real, as_count, as_scalar, cast, common_dtype
 from .._core.faults import enforce, raise_known
 from .._core.sharding import noting_mesh
-from ..engine.checks import check_start
+from ..engine.checks import check_floor, check_start
+from ..engine.event_motion import has_events, stage_event_motion
 from ..engine.layout import devices_of
 from ..engine.motion import stage_motion
+from ..engine.rates import jump_terms
 from ..grid import equal_grid
 from ..schemes.base import AbstractScheme
 from ..schemes.noise import as_scheme
@@ -71,7 +73,7 @@ def expectation(
         t0: The start time.
         scheme: How the increments are drawn. The default lowers its cutoff from level to level.
             With an explicit cutoff, the expectation is that under the scheme's driver.
-        solver: How a step is taken. The default is `Euler()`.
+        solver: How a step is taken: `Euler()`, which is the default, or `JumpAdapted()`.
         plan: The `plan` of an earlier `Estimate`, in place of `rmse`.
         budget: The most path-steps to spend on `rmse`: paths times fine steps, over all levels.
         min_steps: The steps of the coarsest level, rounded up to a multiple of 16. Raise it if
@@ -102,11 +104,16 @@ def expectation(
     dtype = common_dtype(sde, x0)
     grid, x0 = equal_grid(t0, t1, 1, dtype), cast(x0, dtype)
     lanes = _CPU_LANES if devices_of(mesh)[0].platform == "cpu" else _ACCELERATOR_LANES
-    motion = stage_motion(sde, solver, track, x0, dtype, mesh)
+    if has_events(sde, solver):
+        motion = stage_event_motion(sde, solver, track, x0, dtype, mesh)
+        events = jump_terms(sde, motion, grid.t0, x0), motion.motions
+        randomness = Randomness(as_scheme(scheme), sde.drivers, key, events)
+    else:
+        motion = stage_motion(sde, solver, track, x0, dtype, mesh)
+        randomness = Randomness(for_levels(as_scheme(scheme)), sde.drivers, key)
     problem = Problem(motion, x0, grid, plan._lanes if plan else lanes, mesh)
-    randomness = Randomness(for_levels(as_scheme(scheme)), sde.drivers, key)
     staged = stage_functional(fn, problem, None if plan is None else mesh)
-    checks = raise_known(check_start((sde, solver, track), x0))
+    checks = raise_known(check_start((sde, solver, track), x0), check_floor(sde, x0, x0))
     if plan is not None:
         estimate, found = run_plan(staged, problem, randomness, plan)
         return enforce(estimate, *checks, found)

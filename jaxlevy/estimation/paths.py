@@ -4,6 +4,7 @@ Nothing here fixes the number of steps at compile time, so all levels share one 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,21 +20,38 @@ from .._core.faults import Fault
 from .._core.staging import Staged, stage
 from .._core.user import call_user
 from ..engine.batch import automatic, over_devices
-from ..engine.motion import Motion
-from ..engine.scan import Position, advance, begin, conclude, shared_start
+from ..engine.clocks import wind_clocks
+from ..engine.event_motion import EventMotion
+from ..engine.events import advance_by_events
+from ..engine.lanes import choose
+from ..engine.motion import Motion, Position
+from ..engine.scan import advance, begin, conclude, shared_start
+from ..engine.turn import Leg
 from ..grid import TimeGrid, equal_spacing
 from ..process import AbstractDriver
 from ..schemes.base import AbstractScheme, Tile
 from ..schemes.noise import Noise, build_noise
+from ..schemes.ordered import JumpTerm, OrderedNoise, build_ordered_noise
 from ..solver.solution import Solution
 from ..solver.state import State
-from .coupling import COARSE_STEPS, SEGMENT_STEPS, HigherCutoff, Pair, SegmentLaw
+from .coupling import (
+    COARSE_STEPS,
+    REFINEMENT,
+    SEGMENT_STEPS,
+    HigherCutoff,
+    Pair,
+    SegmentLaw,
+    coarsen,
+)
+
+# In the event loop, a level's large jumps grow as this power of its steps.
+_JUMP_GROWTH = 0.75
 
 
 class Problem(eqx.Module):
     """What every level simulates. A row has `lanes` paths, which advance together."""
 
-    motion: Motion
+    motion: Motion | EventMotion
     x0: State
     grid: TimeGrid
     lanes: int = eqx.field(static=True)
@@ -50,14 +68,21 @@ class Randomness(NamedTuple):
     scheme: AbstractScheme
     drivers: tuple[AbstractDriver, ...]
     key: PRNGKeyArray
+    # For the event loop: the `Jumps` terms, and the number of Brownian motions.
+    events: tuple[tuple[JumpTerm, ...], int] | None = None
 
 
 class Level(eqx.Module):
-    # Its laws are `Pair`s.
-    noise: Noise
+    # A `Noise` whose laws are `Pair`s, or for the event loop, the fine and the coarse noise.
+    noise: Noise | tuple[OrderedNoise, OrderedNoise]
     segments: Int[Array, ""]
     # The first level has no coarse path.
     coupled: Bool[Array, ""]
+
+    @property
+    def jump_limit(self) -> int | None:
+        """That which is left to the rows to check."""
+        return self.noise.jump_limit if isinstance(self.noise, Noise) else None
 
 
 class Row(NamedTuple):
@@ -71,16 +96,23 @@ class Row(NamedTuple):
 
 def prepare_law(
     randomness: Randomness, horizon: Array, segments: Array
-) -> tuple[Noise, list[Fault]]:
+) -> tuple[Noise | OrderedNoise, list[Fault]]:
     """The fine law of the level with this many segments."""
-    scheme, drivers, key = randomness
-    spacing = equal_spacing(horizon / segments.astype(horizon.dtype), SEGMENT_STEPS)
-    noise, faults = build_noise(scheme, drivers, spacing, key)
+    (scheme, drivers, key, events), count = randomness, segments.astype(horizon.dtype)
+    if events is None:
+        spacing = equal_spacing(horizon / count, SEGMENT_STEPS)
+        noise, faults = build_noise(scheme, drivers, spacing, key)
+    else:
+        spacing, refinement = equal_spacing(horizon, SEGMENT_STEPS), count**_JUMP_GROWTH
+        noise, faults = build_ordered_noise(scheme, drivers, *events, spacing, key, refinement)
     return noise.fork(segments, 0), faults
 
 
-def make_level(fine: Noise, coarse: Noise, segments: Any, coupled: Any, one_cutoff: bool) -> Level:
+def make_level(fine: Any, coarse: Any, segments: Any, coupled: Any, one_cutoff: bool) -> Level:
     """`coarse` is the fine law of the level below. `one_cutoff` promises that it has all jumps."""
+    if isinstance(fine, OrderedNoise):
+        below = dataclasses.replace(coarse.sharing_jumps(coarse), source=fine.source)
+        return Level((fine.sharing_jumps(coarse), below), segments, coupled)
 
     def pair(law: Any, below: Any, members: tuple[int, ...]) -> Pair:
         if one_cutoff or not isinstance(law, SegmentLaw):
@@ -95,30 +127,57 @@ def make_level(fine: Noise, coarse: Noise, segments: Any, coupled: Any, one_cuto
     return Level(dataclasses.replace(fine, laws=pairs), segments, coupled)
 
 
-def start_row(problem: Problem) -> Row:
+def start_row(problem: Problem, level: Level) -> Row:
     start = begin(problem.motion, problem.grid.t0, shared_start(problem.x0, problem.lanes))
-    return Row(start, start, jnp.zeros(problem.lanes, jnp.int32))
+    lanes = jnp.arange(problem.lanes, dtype=jnp.int32)
+    if not isinstance(level.noise, Noise):
+        start = start._replace(clocks=wind_clocks(level.noise[0], lanes))
+    return Row(start, start, jnp.zeros_like(lanes))
+
+
+def _grid_of(problem: Problem, level: Level, segment: Array, steps: int) -> TimeGrid:
+    whole = problem.grid
+    duration = whole.spacing.horizon / level.segments.astype(whole.dtype)
+    start, end = (whole.t0 + duration * n.astype(whole.dtype) for n in (segment, segment + 1))
+    end = jnp.where(segment + 1 == level.segments, whole.t1, end)
+    return TimeGrid(start, end, equal_spacing(duration, steps), steps)
 
 
 def through_segment(problem: Problem, level: Level, index: Array, segment: Array, row: Row) -> Row:
     """Take the level's row number `index` through one segment."""
-    noise, whole = level.noise.fork(index, segment), problem.grid
-    lanes, block = jnp.arange(problem.lanes, dtype=jnp.int32), jnp.zeros(1, jnp.int32)
-    tile = Tile(lanes, block, SEGMENT_STEPS, SEGMENT_STEPS, problem.lanes)
-    fine, coarse = noise.each(lambda pair, source: pair.draw(source, tile)) or (None, None)
-    duration = whole.spacing.horizon / level.segments.astype(whole.dtype)
-    start, end = (whole.t0 + duration * n.astype(whole.dtype) for n in (segment, segment + 1))
-    end = jnp.where(segment + 1 == level.segments, whole.t1, end)
+    lanes, motion = jnp.arange(problem.lanes, dtype=jnp.int32), problem.motion
+    fine_grid, coarse_grid = (
+        _grid_of(problem, level, segment, steps) for steps in (SEGMENT_STEPS, COARSE_STEPS)
+    )
+    jumps = row.jumps
+    if isinstance(motion, Motion):
+        assert isinstance(level.noise, Noise)
+        noise = level.noise.fork(index, segment)
+        tile = Tile(lanes, jnp.zeros(1, jnp.int32), SEGMENT_STEPS, SEGMENT_STEPS, problem.lanes)
+        drawn: Any = noise.each(lambda pair, source: pair.draw(source, tile)) or (None, None)
+        fine, coarse = drawn
+        jumps += 0 if noise.jump_limit is None else noise.count_jumps(tile)
+        fine_steps, coarse_steps = (
+            g.at(jnp.arange(g.steps, dtype=jnp.int32)) for g in (fine_grid, coarse_grid)
+        )
+        run_fine = functools.partial(advance, motion, row.fine, fine_steps, noise.mix(fine))
+        run_coarse = functools.partial(advance, motion, row.coarse, coarse_steps, noise.mix(coarse))
+    else:
+        assert not isinstance(level.noise, Noise)
+        # Both paths have the same Brownian motions and the same clocks.
+        noises = [noise.fork(index, 0) for noise in level.noise]
+        [normals] = noises[0].draw(Tile(lanes, segment[None], SEGMENT_STEPS, 0, problem.lanes))
 
-    def run(position: Position, components: Any, steps: int) -> Position:
-        grid = TimeGrid(start, end, equal_spacing(duration, steps), steps)
-        times = grid.at(jnp.arange(steps, dtype=jnp.int32))
-        return advance(problem.motion, position, times, noise.mix(components))[0]
+        def run(noise: OrderedNoise, position: Position, grid: TimeGrid, normals: Array) -> Any:
+            clocks = choose(segment == 0, wind_clocks(noise, lanes), position.clocks)
+            leg = Leg(lanes, grid, jnp.zeros_like(segment), segment * grid.steps, normals)
+            return advance_by_events(motion, noise, position._replace(clocks=clocks), leg)
 
-    fine = run(row.fine, fine, SEGMENT_STEPS)
-    coarse = lax.cond(level.coupled, lambda: run(row.coarse, coarse, COARSE_STEPS), lambda: fine)
-    jumps = row.jumps if noise.jump_limit is None else row.jumps + noise.count_jumps(tile)
-    return Row(fine, coarse, jumps)
+        coarse = jax.vmap(coarsen)(normals) * REFINEMENT**-0.5
+        run_fine = functools.partial(run, noises[0], row.fine, fine_grid, normals)
+        run_coarse = functools.partial(run, noises[1], row.coarse, coarse_grid, coarse)
+    fine = run_fine()[0]
+    return Row(fine, lax.cond(level.coupled, lambda: run_coarse()[0], lambda: fine), jumps)
 
 
 def solutions(problem: Problem, row: Row, jump_limit: int | None) -> Solution:
@@ -132,9 +191,15 @@ def solutions(problem: Problem, row: Row, jump_limit: int | None) -> Solution:
     return jax.tree.map(lambda *both: jnp.stack(both), *map(on_one_grid, (row.fine, row.coarse)))
 
 
-def limit_hint(jump_limit: int | None) -> str:
-    """The other cause of a path that is not ok, to end a message with."""
-    return "" if jump_limit is None else f" Or a path had more jumps than max_jumps={jump_limit}."
+def other_causes(randomness: Randomness) -> str:
+    """The other causes of a path that is not ok, to end a message with."""
+    limit, causes = randomness.scheme.jump_limit, ""
+    if randomness.events is not None and randomness.events[0]:
+        causes = (
+            " Or a rate was negative, NaN or exploded, or a size was not 0 and smooth at z = 0: "
+            "simulate names the cause."
+        )
+    return causes + ("" if limit is None else f" Or a path had more jumps than max_jumps={limit}.")
 
 
 def _one_value(fn: Callable[[Solution], Any], path: Solution) -> Float[Array, ""]:

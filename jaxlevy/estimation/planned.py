@@ -14,6 +14,9 @@ from .._core.faults import Fault, report, reporting
 from .._core.special import safe_sqrt
 from .._core.staging import Staged
 from ..engine.batch import MOST_KEPT_STATES
+from ..engine.checks import overshoot_fault
+from ..engine.event_motion import EventMotion
+from ..engine.rates import ramped_where_needed
 from ..solver.state import state_size
 from .coupling import SEGMENT_STEPS, cut_laws, is_lowered
 from .estimate import Estimate
@@ -24,9 +27,9 @@ from .paths import (
     Randomness,
     Row,
     evaluate,
-    limit_hint,
     make_level,
     on_devices,
+    other_causes,
     prepare_law,
     solutions,
     start_row,
@@ -40,19 +43,23 @@ def _run_batch(
     """Rows from `first` on, one after another, for `length` segments in all.
 
     Reverse mode needs a loop of known length, and this gives every level the same one. Each
-    segment that ends a row has the row's statistics, and its count of failed paths.
+    segment that ends a row has the row's statistics, and its counts of paths that failed, and
+    that a ramp took past a zero of their rate.
     """
-    start = start_row(problem)
+    start = start_row(problem, level)
 
     def summarise(row: Row) -> tuple[Array, Array]:
-        paths = solutions(problem, row, level.noise.jump_limit)
+        paths = solutions(problem, row, level.jump_limit)
         fine, coarse = values = evaluate(fn, paths)
         samples = jnp.stack([fine - jnp.where(level.coupled, coarse, 0), fine])
         failed = jnp.sum(~(paths.ok & jnp.isfinite(values)).all(axis=0), dtype=jnp.int32)
-        return jnp.stack([samples.mean(axis=1), samples.var(axis=1)]), failed
+        clocks = row.fine.clocks
+        overshot = 0 if clocks is None else jnp.sum(clocks.overshot, dtype=jnp.int32)
+        moments = jnp.stack([samples.mean(axis=1), samples.var(axis=1)])
+        return moments, jnp.array([failed, overshot], jnp.int32)
 
     def nothing(_: Row) -> tuple[Array, Array]:
-        return jnp.zeros((2, 2), problem.grid.dtype), jnp.zeros((), jnp.int32)
+        return jnp.zeros((2, 2), problem.grid.dtype), jnp.zeros(2, jnp.int32)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def run_segment(row: Row, position: Array) -> tuple[Row, Any]:
@@ -70,7 +77,7 @@ def _outgrown(laws: Any) -> list[Fault]:
         "This plan was made for a measure with few jumps, and the model now has too many for it. "
         "Call expectation with rmse again, and use the new plan."
     )
-    counts = [law.jumps.count for law in cut_laws(laws.laws)]
+    counts = [law.jumps.count for law in cut_laws(laws)]
     return [Fault(is_lowered(count[1:], count[:-1]), message) for count in counts]
 
 
@@ -86,6 +93,8 @@ def run_plan(
         return law, report(faults)
 
     laws, reports = eqx.filter_vmap(prepare)(segments)
+    if isinstance(problem.motion, EventMotion):
+        laws = ramped_where_needed(laws, problem.motion, problem.x0, problem.grid)
     arrays, static = eqx.partition(laws, eqx.is_array)
     previous = np.maximum(np.arange(len(segments)) - 1, 0)
     below = eqx.combine(jax.tree.map(lambda leaf: leaf[previous], arrays), static)
@@ -115,7 +124,7 @@ def run_plan(
 
     results = on_devices(run_batches, problem, fn, levels)
     statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
-    means, variances, failures = [], [], 0
+    means, variances, counts = [], [], jnp.zeros(2, np.float32)
     starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length
     for start, count, stride in zip(starts.tolist(), rows.tolist(), segments.tolist(), strict=True):
         ends = slice(start + stride - 1, start + count * stride, stride)
@@ -123,17 +132,21 @@ def run_plan(
         paths = count * problem.lanes
         means.append(row_means.mean(axis=0))
         variances.append((row_variances.mean(axis=0) + row_means.var(axis=0)) / (1 - 1 / paths))
-        failures += failed[ends].astype(np.float32).sum()
+        counts += failed[ends].astype(np.float32).sum(axis=0)
     (mean, fine_mean), (variance, fine_variance) = jnp.stack(means, 1), jnp.stack(variances, 1)
     table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance)
     stderr = safe_sqrt(jnp.sum(variance / np.array(plan.paths, variance.dtype)))
     message = (
         "The state or fn was not finite on {:.0f} paths of the plan. Check sigma, the drift and fn "
-        "for NaN or fast growth, or make a plan with a higher min_steps."
-        + limit_hint(laws.jump_limit)
+        "for NaN or fast growth, or make a plan with a higher min_steps." + other_causes(randomness)
     )
     estimate = Estimate(mean.sum(), stderr, None, table, plan)
     faults = reports.faults()
     if plan._one_cutoff:
         faults += _outgrown(laws)
-    return estimate, [*faults, Fault(failures > 0, message, (failures,))]
+    failures, overshot = counts
+    faults += [
+        Fault(failures > 0, message, (failures,)),
+        overshoot_fault(overshot / sum(plan.paths)),
+    ]
+    return estimate, faults

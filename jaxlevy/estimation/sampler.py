@@ -16,7 +16,7 @@ from .._core.faults import compiled
 from .._core.sharding import plain_jit
 from .._core.staging import Staged
 from ..engine.threads import for_threads, map_in_threads
-from ..schemes.noise import Noise
+from ..schemes.noise import AbstractNoise
 from ..solver.solution import Solution
 from ..solver.state import state_size
 from .coupling import REFINEMENT, SEGMENT_JUMPS, SEGMENT_STEPS, cut_laws
@@ -26,9 +26,9 @@ from .paths import (
     Problem,
     Randomness,
     evaluate,
-    limit_hint,
     make_level,
     on_devices,
+    other_causes,
     prepare_law,
     solutions,
     start_row,
@@ -62,7 +62,7 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
     """The rows from `first` to `stop`, dealt to the devices in turn. Other places are filler."""
 
     def run(device: Array, problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
-        start = start_row(problem)
+        start = start_row(problem, level)
 
         def fill(place: Array, rows: Any) -> Any:
             index = first + place * problem.devices + device
@@ -77,7 +77,7 @@ def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution
         count = (stop - first - device + problem.devices - 1) // problem.devices
         rows = jax.tree.map(lambda leaf: lax.broadcast(leaf, (_capacity(problem),)), start)
         rows = lax.fori_loop(np.int32(0), count, fill, rows)
-        return jax.vmap(lambda row: solutions(problem, row, level.noise.jump_limit))(rows)
+        return jax.vmap(lambda row: solutions(problem, row, level.jump_limit))(rows)
 
     return on_devices(run, problem, level, first, stop)
 
@@ -99,10 +99,10 @@ class Sampler:
 
     def __init__(self, fn: Staged, problem: Problem, randomness: Randomness, first_steps: int):
         self._fn, self._problem, self._randomness = fn, problem, randomness
-        self._first_steps, self.limit_hint = first_steps, limit_hint(randomness.scheme.jump_limit)
-        self._laws: dict[int, Noise] = {}
+        self._first_steps, self.other_causes = first_steps, other_causes(randomness)
+        self._laws: dict[int, AbstractNoise] = {}
 
-    def _law(self, steps: int) -> Noise:
+    def _law(self, steps: int) -> AbstractNoise:
         if steps not in self._laws:
             segments = np.asarray(steps // SEGMENT_STEPS, np.int32)
             horizon = self._problem.grid.spacing.horizon
@@ -113,7 +113,7 @@ class Sampler:
     @property
     def one_cutoff(self) -> bool:
         """Whether the first level draws every jump, so that no coupling of cutoffs is compiled."""
-        laws = cut_laws(self._law(self._first_steps).laws)
+        laws = cut_laws(self._law(self._first_steps))
         return all(np.max(np.asarray(law.jumps.count)) < SEGMENT_JUMPS for law in laws)
 
     def _level(self, steps: int) -> Level:

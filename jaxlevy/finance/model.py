@@ -20,10 +20,12 @@ from ..schemes.base import AbstractScheme
 from ..solver.coefficients import Constant
 from ..solver.sde import SDE
 from ..solver.state import Coefficient
+from ..solver.tracking import Maximum, Minimum
 from .arguments import broadcast_terms, entry_fault, positive_faults
 from .black import implied_spread, unsigned
 from .control import time_values
 from .curve import Curve, as_curve
+from .log_price import OverSpot
 from .paths import Soundness, Walk, at_dates, plan_walk
 from .quotes import distinct_times
 from .schedule import Schedule, plan
@@ -149,14 +151,27 @@ class LocalLevy(Checked):
             return enforce(vols, *checks, found)
 
     def _walk(
-        self, dates: np.ndarray, terms: Any, paths: Any, key: PRNGKeyArray, scheme: Any, mesh: Any
+        self,
+        dates: np.ndarray,
+        terms: Any,
+        paths: Any,
+        key: PRNGKeyArray,
+        scheme: Any,
+        mesh: Any,
+        side: int = 0,
     ) -> tuple[Walk, Batch, list[Report]]:
-        """The paths to `dates`, and the traced faults of the model and of `terms`."""
+        """The paths to `dates`, and the traced faults of the model and of `terms`.
+
+        With a `side` of 1 or -1, they carry the price's maximum or minimum in continuous time.
+        """
         dtype, paths = common_dtype(self, terms), as_count(paths, "paths", 2)
         checks = raise_known(check_start((self, terms), ()))
-        schedule = self._schedule(dates)
+        schedule, extreme = self._schedule(dates), None
+        if side:
+            schedule = plan(dates, self.grid, self.steps)
+            extreme = (Maximum if side > 0 else Minimum)(OverSpot(self._market()._growth))
         walk, batch, found = plan_walk(
-            self.sigma, self.driver, schedule, dtype, paths, key, scheme, mesh
+            self.sigma, self.driver, schedule, dtype, paths, key, scheme, mesh, extreme
         )
         return walk, batch, checks + raise_known(found)
 

@@ -1,4 +1,4 @@
-"""Paths of the log of price over forward: an equation and a tracker, for the engine to run."""
+"""Paths of the log of price over forward, for the engine to run."""
 
 import functools
 from typing import Any, NamedTuple
@@ -14,88 +14,24 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._core.arrays import cast
 from .._core.faults import Fault, Report, report, reporting
 from .._core.staging import Staged, stage
-from .._core.user import call_user
 from ..engine.batch import Batch, Chunk
 from ..engine.checks import path_faults
+from ..engine.clocks import Cause
+from ..engine.event_motion import EventMotion, stage_event_motion
 from ..engine.layout import plan_layout
 from ..engine.motion import Motion, stage_motion
 from ..engine.saving import SavedTimes, saved_on_grid
 from ..engine.scan import solve
-from ..grid import TimeGrid, equal_spacing, grid_through
-from ..process import AbstractDriver, LevyProcess
+from ..grid import Spacing, TimeGrid, equal_spacing, grid_through
+from ..process import LevyProcess
 from ..schemes.base import AbstractScheme, Tile
 from ..schemes.noise import AbstractNoise, Increments, Noise, as_scheme, build_noise
-from ..solver.coefficients import Constant
-from ..solver.equation import AbstractEquation
-from ..solver.euler import Euler
-from ..solver.state import Coefficient, like_state
+from ..schemes.ordered import OrderedNoise, build_ordered_noise
+from ..solver.state import Coefficient
 from ..solver.tracking import AbstractTracker
 from ..sources.threefry import as_key
+from .log_price import LogPrice, ReadingEuler, SigmaRange
 from .schedule import Schedule
-
-
-class _State(NamedTuple):
-    x: Float[Array, ""]
-    # The sigma of the last step, and the driver's cumulant there.
-    sigma: Float[Array, ""]
-    cumulant: Float[Array, ""]
-    # A constant that is added to sigma, so that vega is a derivative in the start.
-    shift: Float[Array, ""]
-
-
-class _LogPrice(AbstractEquation):
-    """`dX = sigma dZ - cumulant(sigma) dt`. A step that starts at one of `holds` keeps sigma."""
-
-    sigma: Coefficient
-    driver: LevyProcess
-    holds: Float[Array, " times"]
-
-    @property
-    def drivers(self) -> tuple[AbstractDriver, ...]:
-        return (self.driver,)
-
-    def _sigma_at(self, t: Array, x: Array, shift: Array) -> Array:
-        sigma = call_user("sigma", self.sigma, t=t, x=x)
-        return like_state("sigma(t, x)", sigma, x, lambda shape: [shape]) + shift
-
-    def start(self, shift: Float[Array, ""]) -> _State:
-        model, zero = cast(self, shift.dtype), jnp.zeros_like(shift)
-        sigma = model._sigma_at(zero, zero, shift)
-        return _State(zero, sigma, model.driver.unchecked_cumulant(sigma), shift)
-
-    def read_sigma(self, t: Array, x: _State) -> _State:
-        """The state, with the sigma of the step that starts at `t`."""
-        if isinstance(self.sigma, Constant):
-            return x  # A cumulant can be a quadrature, which is then needed only once.
-        if len(self.holds):
-            # A held step must not put its own reading in a gradient: it reads where all paths did.
-            keep = jnp.any(self.holds == t)
-            fresh = self._sigma_at(jnp.where(keep, 0, t), jnp.where(keep, 0, x.x), x.shift)
-            sigma = jnp.where(keep, x.sigma, fresh)
-        else:
-            sigma = self._sigma_at(t, x.x, x.shift)
-        return x._replace(sigma=sigma, cumulant=self.driver.unchecked_cumulant(sigma))
-
-    def change(self, t: Array, x: _State, dt: Array, noise: Any) -> _State:
-        return _State(x.sigma * noise[0] - x.cumulant * dt, *jnp.zeros(3, dt.dtype))
-
-
-class _ReadingEuler(Euler):
-    """Euler's step, after sigma is read."""
-
-    def step(self, equation: Any, t: Array, x: _State, dt: Array, noise: Any) -> _State:
-        return super().step(equation, t, equation.read_sigma(t, x), dt, noise)
-
-
-class _SigmaRange(AbstractTracker):
-    """The least and the greatest sigma, up to where a path stops being finite."""
-
-    def init(self, t: Array, x: _State) -> tuple[Array, Array]:
-        return lax.stop_gradient((x.sigma, x.sigma))
-
-    def update(self, state: tuple[Array, Array], t: Array, x: _State) -> tuple[Array, Array]:
-        sigma = lax.stop_gradient(x.sigma)
-        return jnp.fmin(state[0], sigma), jnp.fmax(state[1], sigma)
 
 
 class _Runs(AbstractNoise):
@@ -135,8 +71,19 @@ def _prepare_runs(
         return noise, report(faults)
 
     noise, reports = jax.vmap(prepare)(horizons, jax.random.split(as_key(key), len(horizons)))
-    strip = jnp.array(cast(driver, horizons.dtype).strip(), horizons.dtype)
-    return (noise, lax.stop_gradient(strip)), reports.faults()
+    return (noise, _strip(driver, horizons.dtype)), reports.faults()
+
+
+@functools.partial(reporting, brief=True)
+def _prepare_in_order(
+    scheme: AbstractScheme, driver: LevyProcess, spacing: Spacing, key: PRNGKeyArray
+) -> tuple[tuple[OrderedNoise, Array], list[Fault]]:
+    noise, faults = build_ordered_noise(scheme, (driver,), (), 1, spacing, key)
+    return (noise, _strip(driver, spacing.horizon.dtype)), faults
+
+
+def _strip(driver: LevyProcess, dtype: np.dtype) -> Float[Array, "2"]:
+    return lax.stop_gradient(jnp.array(cast(driver, dtype).strip(), dtype))
 
 
 class Soundness(NamedTuple):
@@ -152,19 +99,30 @@ class Walk(eqx.Module):
     """All that a chunk of paths needs. It holds none of the user's functions."""
 
     start: Staged
-    motion: Motion
-    noise: _Runs
+    motion: Motion | EventMotion
+    noise: _Runs | OrderedNoise
     grid: TimeGrid
     dates: SavedTimes
     # The least and the greatest sigma at which the price has a mean.
     strip: Float[Array, "2"]
+    max_jumps: int | None = eqx.field(static=True)
 
     def run(self, chunk: Chunk, shift: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
         """The paths at the dates, under `sigma + shift`."""
+        return self.watch(chunk, shift, 0.0)[:2]
+
+    def watch(
+        self, chunk: Chunk, shift: Any, rate_shift: Any
+    ) -> tuple[Float[Array, "paths dates"], Soundness, Float[Array, " paths"] | None]:
+        """`run`, and the extreme of the log of price over spot if the walk watches one."""
         start = self.start(jnp.asarray(shift, self.grid.dtype))
+        if isinstance(self.motion, EventMotion):
+            start = start._replace(rate_shift=jnp.asarray(rate_shift, self.grid.dtype))
         ends = solve(chunk, self.motion, self.noise, self.grid, start, self.dates)
+        too_many = ends.too_many_jumps if ends.stop is None else ends.stop.cause != Cause.NONE
         least, greatest = ends.tracked["sigma"]
-        return ends.xs.x, Soundness(least, greatest, ends.not_finite, ends.too_many_jumps)
+        soundness = Soundness(least, greatest, ends.not_finite & ~too_many, too_many)
+        return ends.xs.x, soundness, ends.tracked.get("extreme")
 
     def rest(self, chunk: Chunk) -> tuple[Float[Array, "paths 1"], Soundness]:
         """What `run` would give if no time passed."""
@@ -178,7 +136,7 @@ class Walk(eqx.Module):
         """Those of a whole batch."""
         extremes = jnp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
         message = "The price stopped being finite. Check sigma for NaN or fast growth."
-        too_many, _ = path_faults(paths.not_finite, paths.too_many_jumps, self.noise.jump_limit, "")
+        too_many, _ = path_faults(paths.not_finite, paths.too_many_jumps, self.max_jumps, "")
         return [strip_fault(self.strip, extremes), Fault(paths.not_finite, message), too_many]
 
 
@@ -196,19 +154,32 @@ def plan_walk(
     key: PRNGKeyArray,
     scheme: AbstractScheme | None = None,
     mesh: Mesh | None = None,
+    extreme: AbstractTracker | None = None,
 ) -> tuple[Walk, Batch, Report]:
-    """The walk to a schedule's dates, the batch to run it on, and the faults of the driver."""
-    grid, zero = grid_through(schedule.times, dtype), np.zeros((), dtype)
-    layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
-    equation = _LogPrice(sigma, driver, schedule.holds.astype(dtype))  # pyright: ignore[reportArgumentType]
-    start = stage(_LogPrice.start, equation, zero, mesh=mesh)
-    track: Any = {"sigma": _SigmaRange()}
-    motion = stage_motion(equation, _ReadingEuler(), track, start.result_types, dtype, mesh)
-    horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
-    (noise, strip), check = _prepare_runs(as_scheme(scheme), driver, horizons, run_steps, key)
-    runs = _Runs(noise, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
+    """The walk to a schedule's dates, the batch to run it on, and the faults of the driver.
+
+    With a tracker of an `extreme`, the walk follows it in continuous time.
+    """
+    grid, zero, scheme = grid_through(schedule.times, dtype), np.zeros((), dtype), as_scheme(scheme)
+    holds: Any = schedule.holds.astype(dtype)
+    reads: Any = None if extreme is None else np.setdiff1d(schedule.times[:-1].astype(dtype), holds)
+    equation, track = LogPrice(sigma, driver, holds, reads), {"sigma": SigmaRange()}
+    start = stage(LogPrice.start, equation, zero, mesh=mesh)
+    if extreme is None:
+        layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
+        motion = stage_motion(equation, ReadingEuler(), {**track}, start.result_types, dtype, mesh)
+        horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
+        (runs, strip), check = _prepare_runs(scheme, driver, horizons, run_steps, key)
+        noise = _Runs(runs, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
+    else:
+        layout = plan_layout(paths, grid.steps, 1, mesh, events=True)
+        solver = ReadingEuler(continuous=True)
+        x = start.result_types._replace(rate_shift=zero)
+        motion = stage_event_motion(equation, solver, {**track, "extreme": extreme}, x, dtype, mesh)
+        (noise, strip), check = _prepare_in_order(scheme, driver, grid.spacing, key)
     dates = saved_on_grid(schedule.dates.astype(dtype), schedule.date_steps, layout)
-    return Walk(start, motion, runs, grid, dates, strip), Batch(paths, layout, mesh), check
+    walk = Walk(start, motion, noise, grid, dates, strip, scheme.jump_limit)
+    return walk, Batch(paths, layout, mesh), check
 
 
 def strip_fault(strip: Any, sigma: Array) -> Fault:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_count, as_float, as_scalar
@@ -49,6 +50,19 @@ def _dates_field() -> Any:
     return _static(lambda value: as_count(value, "dates"), kw_only=True)
 
 
+def _monitoring_field() -> Any:
+    return _static(lambda value: value if value is None else as_count(value, "dates"), kw_only=True)
+
+
+def _extreme_width(dates: int | None, marks: Marks, distance: Array) -> Array:
+    """The kernel's width for the extreme's density, at this distance in logs from the spot."""
+    if dates is not None:
+        # Near a level, the law of the extreme varies on the scale of one date's move.
+        return kernel_width(marks.first)
+    # In continuous time it is smooth, but ends at the spot, which the kernel must not reach.
+    return jnp.minimum(kernel_width(marks.summary), lax.stop_gradient(abs(distance)) / 4 + 1e-6)
+
+
 class AbstractOption(Checked):
     """An option that is settled at its maturity. An array of strikes is priced on shared paths."""
 
@@ -60,8 +74,18 @@ class AbstractOption(Checked):
     def _sign(self) -> int:
         return 1 if self.call else -1
 
+    @property
+    def _side(self) -> int:
+        """1 if the price's maximum counts, -1 if its minimum does, and otherwise 0."""
+        return 0
+
+    @property
+    def _watched_side(self) -> int:
+        """`_side`, if that extreme is taken in continuous time."""
+        return self._side if getattr(self, "dates", 1) is None else 0
+
     def _dates(self) -> np.ndarray:
-        count = getattr(self, "dates", 1)
+        count = getattr(self, "dates", 1) or 1
         return self.maturity * (np.arange(1, count + 1) / count)
 
     def _summarise(self, path: LogPath) -> Array:
@@ -125,11 +149,12 @@ class Lookback(AbstractOption):
     """An option on the extreme of today's price and those at `dates` equally spaced times.
 
     A call pays `max(max S - strike, 0)` and a put `max(strike - min S, 0)`. With `strike=None` the
-    strike floats: a call pays `S_T - min S` and a put `max S - S_T`.
+    strike floats: a call pays `S_T - min S` and a put `max S - S_T`. With `dates=None` the
+    extreme is that of continuous time.
     """
 
     strike: Real | None = eqx.field(converter=lambda k: k if k is None else as_float(k, "strike"))
-    dates: int = _dates_field()
+    dates: int | None = _monitoring_field()
 
     def domain_faults(self) -> list[Fault]:
         if self.strike is None:
@@ -139,7 +164,6 @@ class Lookback(AbstractOption):
 
     @property
     def _side(self) -> int:
-        """1 if the maximum counts, and -1 if the minimum does."""
         return -self._sign if self.strike is None else self._sign
 
     def _summarise(self, path: LogPath) -> Array:
@@ -149,12 +173,13 @@ class Lookback(AbstractOption):
         return self.strike is not None and not self.call
 
     def _pay(self, spot: Array, marks: Marks) -> Array:
-        side, width = self._side, kernel_width(marks.first)
+        side = self._side
         if self.strike is None:
             extreme = jnp.where(side * marks.summary > 0, marks.summary, 0)
             return side * spot * (jnp.expm1(extreme) - jnp.expm1(marks.last))
         # Today's price is an atom of the extreme, which a kernel must not see.
         certain = jnp.where(side * (spot - self.strike) > 0, spot - self.strike, 0)
+        width = _extreme_width(self.dates, marks, jnp.log(self.strike / spot)[..., None])
         beyond = _vanilla(side, spot, self.strike + certain, marks.summary, width)
         return side * certain[..., None] + beyond
 
@@ -163,14 +188,15 @@ class Barrier(AbstractOption):
     """A call or a put that is knocked in or out at `dates` equally spaced times, with no rebate.
 
     `kind` is `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`. The barrier is
-    hit if the price is at or past `level` today or on one of the dates.
+    hit if the price is at or past `level` today or on one of the dates, or with `dates=None`,
+    at any time.
     """
 
     level: Real = parameter(POSITIVE, fixed=True, kw_only=True)
     kind: Literal["up-and-out", "up-and-in", "down-and-out", "down-and-in"] = eqx.field(
         static=True, kw_only=True
     )
-    dates: int = _dates_field()
+    dates: int | None = _monitoring_field()
 
     def __check_init__(self) -> None:
         if self.kind not in _BARRIERS:
@@ -188,8 +214,7 @@ class Barrier(AbstractOption):
 
     def _pay(self, spot: Array, marks: Marks) -> Array:
         room = self._side * (jnp.log(self.level / spot) - marks.summary)
-        # Near the barrier, the law of the extreme varies on the scale of one date's move.
-        missed = step(room, kernel_width(marks.first))
+        missed = step(room, _extreme_width(self.dates, marks, jnp.log(self.level / spot)))
         missed = jnp.where(self._side * (self.level - spot) > 0, missed, 0)
         vanilla = _vanilla(self._sign, spot, self.strike, marks.last, kernel_width(marks.last))
         return vanilla * (missed if self.kind.endswith("out") else 1 - missed)

@@ -86,7 +86,8 @@ def _simulate(keep: Any, finish: Any, model: Any, option: Any, *settings: Any) -
     model = as_model(model)
     # An option with no time left needs no step, but its arguments get the same checks.
     expired = option.maturity == 0
-    walk, batch, checks = model._walk(np.ones(1) if expired else option._dates(), option, *settings)
+    dates, side = (np.ones(1), 0) if expired else (option._dates(), option._watched_side)
+    walk, batch, checks = model._walk(dates, option, *settings, side=side)
     market, option = cast((model._market(), option), walk.grid.dtype)
     kept = over_paths(keep, batch, None, walk, market, option)
     result, found = finish(walk, market, option, kept)
@@ -105,10 +106,12 @@ def _marks(
     chunk: Chunk, walk: Walk, market: LocalLevy, option: AbstractOption, shifts: Any = (0.0, 0.0)
 ) -> _Kept:
     """`shifts` are added to sigma and to the rates."""
-    xs, soundness = walk.run(chunk, shifts[0]) if option.maturity else walk.rest(chunk)
+    xs, soundness, extreme = (
+        walk.watch(chunk, *shifts) if option.maturity else (*walk.rest(chunk), None)
+    )
     dates, xs = walk.dates.ts if option.maturity else jnp.zeros(1, xs.dtype), xs.T
     path = xs + (market._growth(dates) + shifts[1] * dates)[:, None]
-    marks = Marks(path[0], path[-1], option._summarise(path))
+    marks = Marks(path[0], path[-1], option._summarise(path) if extreme is None else extreme)
     return _Kept(marks, option._control(jnp.expm1(xs)), soundness)
 
 

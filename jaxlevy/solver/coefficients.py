@@ -41,7 +41,12 @@ class Affine(Checked):
 
 
 class Power(Checked):
-    """`scale * abs(x)**exponent`, element by element."""
+    """`scale * abs(x)**exponent`, element by element.
+
+    With an exponent below 1, the slope is unbounded near 0. Once paths get there, Euler's steps
+    cross 0 and their derivative has such heavy tails that its mean is far off. For a square root,
+    use `CIR` or `Heston`, whose step stays at or above 0 and has a usable derivative.
+    """
 
     scale: Real = parameter(ndim=None)
     exponent: Real = parameter(ndim=None)

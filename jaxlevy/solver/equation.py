@@ -1,6 +1,7 @@
 """What an equation is: a sum of terms, each with the noise it needs and the change it makes."""
 
 import abc
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -39,6 +40,15 @@ class AbstractEquation(Checked):
             The change, with the structure and the shapes of `x`.
         """
 
+    @property
+    def is_linear_in_noise(self) -> bool:
+        """Whether `change` is linear in `dt` and `noise`, as `log_likelihood` needs."""
+        return True
+
+    def lowest(self, x: State) -> State | None:
+        """The floor below which each entry of the state has no meaning, or `None` for no floor."""
+        return None
+
     def __add__(self, other: "AbstractEquation") -> "EquationSum":
         if not isinstance(other, AbstractEquation):
             return NotImplemented
@@ -62,6 +72,18 @@ class EquationSum(AbstractEquation):
     @property
     def drivers(self) -> tuple[AbstractDriver, ...]:
         return tuple(driver for part in self.parts for driver in part.drivers)
+
+    @property
+    def is_linear_in_noise(self) -> bool:
+        return all(part.is_linear_in_noise for part in self.parts)
+
+    def lowest(self, x: State) -> State | None:
+        floors = [floor for part in self.parts if (floor := part.lowest(x)) is not None]
+        return (
+            functools.reduce(functools.partial(jax.tree.map, jnp.maximum), floors)
+            if floors
+            else None
+        )
 
     def change(
         self, t: Float[Array, ""], x: State, dt: Float[Array, ""], noise: Sequence[Array]
@@ -114,7 +136,7 @@ def require_callable(name: str, value: Any) -> None:
 def as_equation(sde: Any) -> AbstractEquation:
     if not isinstance(sde, AbstractEquation):
         raise TypeError(
-            f"sde must be an SDE(sigma, driver), a Drift or a sum of them, got "
-            f"{type(sde).__name__}."
+            "sde must be an SDE(sigma, driver), a term such as Drift or Jumps, or a sum of them, "
+            f"got {type(sde).__name__}."
         )
     return sde

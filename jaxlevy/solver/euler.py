@@ -1,4 +1,4 @@
-"""What a solver is, and the default one."""
+"""What a solver is, and the ready ones."""
 
 import abc
 from collections.abc import Sequence
@@ -15,6 +15,11 @@ from .state import State
 
 class AbstractSolver(Checked):
     """One step of one path. Subclass it for your own."""
+
+    @property
+    def follows_jumps(self) -> bool:
+        """Whether steps also end at the drivers' large jumps, and trackers see continuous time."""
+        return False
 
     @abc.abstractmethod
     def step(
@@ -51,6 +56,19 @@ class Euler(AbstractSolver):
         noise: Sequence[Array],
     ) -> State:
         return jax.tree.map(jnp.add, x, equation.change(t, x, dt, noise))
+
+
+class JumpAdapted(Euler):
+    """Euler's step, which also ends at each large jump. The jump acts on the state just before it.
+
+    Trackers see both sides of every jump. In between, `Maximum`, `Minimum`, `FirstPassage` and
+    `SmoothPassage` follow a Brownian bridge, so they are those of continuous time. With constant
+    coefficients and finitely many jumps, one step is exact.
+    """
+
+    @property
+    def follows_jumps(self) -> bool:
+        return True
 
 
 _DEFAULT = Euler()

@@ -1,6 +1,7 @@
 """Statistics of a path that the scan carries along, so that no path is stored."""
 
 import abc
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._core.parameters import POSITIVE, Checked, parameter
 from .._core.raising import treatment
 from .._core.user import call_user
 from .state import Coefficient, State, as_state
+from .stretch import Bridge, Stretch
 
 
 class AbstractTracker(Checked):
@@ -31,9 +33,18 @@ class AbstractTracker(Checked):
     def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
         """The running state after a step that ended at `(t, x)`."""
 
+    def follow(self, state: Any, stretch: Stretch) -> Any:
+        """What `JumpAdapted` calls: `update` on the grid, and on both sides of each jump."""
+        state = self.update(state, stretch.end, stretch.last)
+        return _choose(stretch.on_grid, state, self.update(state, stretch.end, stretch.after_jump))
+
     def result(self, state: Any) -> Any:
         """What `Solution.tracked` holds. The default is the state itself."""
         return state
+
+
+def _choose(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
 
 
 def _observe(of: Coefficient | None, t: Array, x: State) -> State:
@@ -54,8 +65,15 @@ def _gap(level: Array, of: Coefficient | None, t: Array, x: State) -> Array:
     return level - watched
 
 
+def _bridges(of: Coefficient | None, stretch: Stretch) -> Any:
+    return stretch.bridges(functools.partial(_observe, of))
+
+
 class Maximum(AbstractTracker):
-    """The largest state on the grid, the start included; or the largest `of(t, x)`."""
+    """The largest state on the grid, the start included; or the largest `of(t, x)`.
+
+    Under `JumpAdapted` it is the largest in continuous time.
+    """
 
     of: Coefficient | None = None
 
@@ -65,9 +83,18 @@ class Maximum(AbstractTracker):
     def update(self, state: State, t: Float[Array, ""], x: State) -> State:
         return jax.tree.map(jnp.maximum, state, _observe(self.of, t, x))
 
+    def follow(self, state: State, stretch: Stretch) -> State:
+        def highest(so_far: Array, bridge: Bridge) -> Array:
+            return jnp.maximum(so_far, jnp.maximum(bridge.extreme(1), bridge.after_jump))
+
+        return jax.tree.map(highest, state, _bridges(self.of, stretch))
+
 
 class Minimum(AbstractTracker):
-    """The smallest state on the grid, the start included; or the smallest `of(t, x)`."""
+    """The smallest state on the grid, the start included; or the smallest `of(t, x)`.
+
+    Under `JumpAdapted` it is the smallest in continuous time.
+    """
 
     of: Coefficient | None = None
 
@@ -76,6 +103,18 @@ class Minimum(AbstractTracker):
 
     def update(self, state: State, t: Float[Array, ""], x: State) -> State:
         return jax.tree.map(jnp.minimum, state, _observe(self.of, t, x))
+
+    def follow(self, state: State, stretch: Stretch) -> State:
+        def lowest(so_far: Array, bridge: Bridge, floor: Array) -> Array:
+            # A square root's noise dies out at its floor, which a bridge does not know.
+            floor = jnp.minimum(floor, jnp.minimum(bridge.first, bridge.last))
+            dip = jnp.maximum(bridge.extreme(-1), floor)
+            return jnp.minimum(so_far, jnp.minimum(dip, bridge.after_jump))
+
+        floors = stretch.lowest
+        if floors is None or self.of is not None:
+            floors = jax.tree.map(lambda leaf: jnp.full_like(leaf, -jnp.inf), state)
+        return jax.tree.map(lowest, state, _bridges(self.of, stretch), floors)
 
 
 class Average(AbstractTracker):
@@ -99,6 +138,9 @@ class Average(AbstractTracker):
         new_total = jax.tree.map(jnp.add, total, term)
         lost = jax.tree.map(lambda new, old, term: (new - old) - term, new_total, total, term)
         return new_total, lax.stop_gradient(lost), count + 1
+
+    def follow(self, state: Any, stretch: Stretch) -> Any:
+        return _choose(stretch.on_grid, self.update(state, stretch.end, stretch.last), state)
 
     def result(self, state: Any) -> State:
         total, _, count = state
@@ -131,7 +173,8 @@ class FirstPassage(AbstractTracker):
     """The first time on the grid at which the state, or `of(t, x)`, reaches or passes `level`.
 
     The direction is from the starting value towards the level. The time is infinite for a path
-    that has not got there by `t1`. It has no derivative; `SmoothPassage` has one.
+    that has not got there by `t1`. It has no derivative; `SmoothPassage` has one. Under
+    `JumpAdapted` it is the first such time in continuous time.
     """
 
     level: Real = parameter(ndim=None)
@@ -145,6 +188,14 @@ class FirstPassage(AbstractTracker):
         time, direction, _ = state
         gap = _gap(self.level, self.of, t, x)
         return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), direction, gap
+
+    def follow(self, state: Any, stretch: Stretch) -> Any:
+        (time, direction, _), bridge = state, _bridges(self.of, stretch)
+        reached = direction * (self.level - bridge.extreme(direction)) <= 0
+        share = lax.stop_gradient(bridge.passage(self.level, *stretch.normals[-2:]))
+        when = stretch.start + share * (stretch.end - stretch.start)
+        time = jnp.where(reached, jnp.minimum(time, when), time)
+        return self.update((time, direction, None), stretch.end, stretch.after_jump)
 
     def result(self, state: Any) -> Array:
         time, _, gap = state
@@ -171,6 +222,15 @@ class SmoothPassage(AbstractTracker):
         time += (t - before) * jax.nn.sigmoid(closest / self.width)
         closest = jnp.minimum(closest, direction * _gap(self.level, self.of, t, x))
         return time, t, direction, closest
+
+    def follow(self, state: Any, stretch: Stretch) -> Any:
+        time, before, direction, closest = state
+        nearest = direction * (self.level - _bridges(self.of, stretch).extreme(direction))
+        nearest = jnp.minimum(closest, nearest)
+        # A level that is passed within the stretch counts for half of it.
+        alive = (jax.nn.sigmoid(closest / self.width) + jax.nn.sigmoid(nearest / self.width)) / 2
+        state = time + (stretch.end - before) * alive, stretch.end, direction, nearest
+        return self.update(state, stretch.end, stretch.after_jump)
 
     def result(self, state: Any) -> Array:
         return state[0]

@@ -61,6 +61,18 @@ class Source(eqx.Module):
         is_even = np.array([True, False])[None, :, None]
         return jnp.where(is_even, even, odd).reshape(-1, len(paths))[:count]
 
+    def several_normals(
+        self, path: ArrayLike, index: ArrayLike, count: int, dtype: DTypeLike
+    ) -> tuple[Float[Array, "..."], ...]:
+        """`count` standard normals for each address, from the streams `(0, 0)` to `(0, count)`."""
+        normals: tuple[Array, ...] = ()
+        for first in range(0, count, 2):
+            words = self.stream(0, first).words(path, index)
+            if dtype == np.float64:
+                words += self.stream(0, first + 1).words(path, index)
+            normals += normal_pair(words, np.dtype(dtype))
+        return normals[:count]
+
     def normals_at(
         self, paths: Int[Array, " paths"], indices: Int[Array, " count"], dtype: DTypeLike
     ) -> Float[Array, "count paths"]:
