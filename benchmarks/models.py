@@ -46,3 +46,20 @@ def bates():
 
     brownian = jl.LevyProcess(volatility=1.0)
     return jl.SDE(sigma, jl.Independent(brownian, brownian, merton(p.BATES_JUMPS)), drift)
+
+
+def bates_by_terms():
+    """The same model as a sum of terms, with Andersen's step."""
+    rate, mean, std, _ = p.BATES_JUMPS
+    drift = jl.Drift(lambda t, x: jnp.array([p.BATES_DRIFT - rate * mean, 0.0]))
+    jumps = jl.Jumps(jl.Merton(rate, mean, std), size=lambda t, x, z: jnp.array([z, 0.0]))
+    return jl.Heston(*p.BATES_VARIANCE) + drift + jumps
+
+
+def hawkes(base, excitement, decay):
+    """The array `(count, rate)`."""
+    return jl.Drift(lambda t, x: jnp.array([0.0, decay * (base - x[1])])) + jl.Jumps(
+        jl.Atoms([1.0], [1.0]),
+        size=lambda t, x, z: jnp.array([z, excitement * z]),
+        rate=lambda t, x: x[1],
+    )

@@ -207,6 +207,85 @@ def bates(paths, steps):
 
 
 @_compile
+def _bates_quadratic_exponential(rng, final, steps):
+    """Andersen's step with his martingale correction, and his central weights."""
+    speed, mean, volatility, rho = p.BATES_VARIANCE
+    dt = 1 / steps
+    decay = math.exp(-speed * dt)
+    of_old = volatility**2 * decay * (1 - decay) / speed
+    constant = mean * (volatility * (1 - decay)) ** 2 / (2 * speed)
+    of_new, own = (
+        dt * (speed * rho / volatility - 0.5) / 2 + rho / volatility,
+        dt * (1 - rho**2) / 2,
+    )
+    tilt = of_new + own / 2
+    for first in range(0, len(final), BLOCK):
+        size = min(BLOCK, len(final) - first)
+        log_price, variance, new = np.zeros(size), np.full(size, mean), np.empty(size)
+        normal, other, jumps = np.empty(size), np.empty(size), np.empty(size)
+        psi, cumulant = np.empty(size), np.empty(size)
+        for _ in range(steps):
+            for i in range(size):
+                normal[i], other[i] = rng.standard_normal(), rng.standard_normal()
+            _draw(rng, jumps, p.BATES_JUMPS, dt)
+            # The usual branch has no test, so that it is vectorised. The rare one overwrites it.
+            for i in range(size):
+                m = mean + (variance[i] - mean) * decay
+                psi[i] = (variance[i] * of_old + constant) / (m * m)
+                centre = m * math.sqrt(max(1 - psi[i] / 2, 0.0))
+                new[i] = (math.sqrt(centre) + math.sqrt(m - centre) * normal[i]) ** 2
+                cumulant[i], jumps[i] = centre, jumps[i] + p.BATES_DRIFT * dt
+                normal[i] = normal[i] if psi[i] > 1.5 else 1 - 2 * tilt * (m - centre)
+            for i in range(size):
+                if psi[i] > 1.5:
+                    positive = 2 / (1 + psi[i])
+                    scale = (mean + (variance[i] - mean) * decay) / positive
+                    tail = math.erfc(normal[i] / math.sqrt(2)) / 2
+                    new[i] = scale * max(math.log(positive / tail), 0.0)
+                    cumulant[i] = math.log(1 - positive + positive / (1 - tilt * scale))
+                else:
+                    cumulant[i] = (
+                        tilt * cumulant[i] / normal[i] - math.log(np.float32(normal[i])) / 2
+                    )
+            for i in range(size):
+                spread = own * (variance[i] + new[i])
+                log_price[i] += tilt * new[i] - cumulant[i] - spread / 2 + jumps[i]
+                log_price[i] += math.sqrt(spread) * other[i]
+                variance[i] = new[i]
+        for i in range(size):
+            final[first + i, 0], final[first + i, 1] = log_price[i], variance[i]
+
+
+def bates_quadratic_exponential(paths, steps):
+    return _on_threads(_bates_quadratic_exponential, np.empty((paths, 2)), steps)
+
+
+@_compile
+def _hawkes(rng, final, steps):
+    """The rate is held between stops, and an exponential wait runs down at that rate."""
+    base, excitement, decay = p.HAWKES
+    dt = p.HAWKES_HORIZON / steps
+    for first in range(0, len(final), BLOCK):
+        size = min(BLOCK, len(final) - first)
+        count, rate, wait = np.zeros(size), np.full(size, base), rng.standard_exponential(size)
+        for _ in range(steps):
+            for i in range(size):
+                rest = dt
+                while wait[i] < rate[i] * rest:
+                    span = wait[i] / rate[i]
+                    rate[i] += decay * (base - rate[i]) * span + excitement
+                    count[i], wait[i], rest = count[i] + 1, rng.standard_exponential(), rest - span
+                wait[i] -= rate[i] * rest
+                rate[i] += decay * (base - rate[i]) * rest
+        for i in range(size):
+            final[first + i, 0], final[first + i, 1] = count[i], rate[i]
+
+
+def hawkes(paths, steps):
+    return _on_threads(_hawkes, np.empty((paths, 2)), steps)
+
+
+@_compile
 def _cgmy(rng, final, steps, proposals, deviation):
     # The jumps are nearly all of the cost, so blocks would gain nothing.
     for path in range(len(final)):

@@ -50,6 +50,9 @@ BATES_DRIFT = -BATES_JUMPS.rate * float(
     np.expm1(BATES_JUMPS.mean + BATES_JUMPS.std**2 / 2) - BATES_JUMPS.mean
 )
 
+# A Hawkes process: its base rate, what an event adds to the rate, and how fast that decays.
+HAWKES, HAWKES_HORIZON = (1.0, 1.5, 2.0), 5.0
+
 # A symmetric CGMY: its C, its G and M, and its Y.
 CGMY_SCALE, CGMY_DECAY, CGMY_INDEX = 1.0, 5.0, 1.5
 CUTOFF = 1 / 256

@@ -99,6 +99,35 @@ def bates(paths):
     return Race(ours, partial(numba_loops.bates, paths, p.STEPS), paths * p.STEPS)
 
 
+def bates_by_terms(paths):
+    ours = simulation(models.bates_by_terms(), paths, x0=jnp.array([0.0, p.BATES_VARIANCE.mean]))
+    theirs = partial(numba_loops.bates_quadratic_exponential, paths, p.STEPS)
+    return Race(ours, theirs, paths * p.STEPS)
+
+
+def hawkes_final(parameters, paths):
+    sde, x0 = models.hawkes(*parameters), jnp.array([0.0, parameters[0]])
+    key = jax.random.key(0)
+    return jl.simulate(sde, x0, p.HAWKES_HORIZON, steps=p.STEPS, paths=paths, key=key).final
+
+
+def hawkes(paths):
+    ours = partial(hawkes_final, p.HAWKES, paths)
+    return Race(ours, partial(numba_loops.hawkes, paths, p.STEPS), paths * p.STEPS)
+
+
+def hawkes_gradient(paths, jit):
+    def mean_count(parameters):
+        return hawkes_final(parameters, paths)[:, 0].mean()
+
+    def check(value_and_gradient, value):
+        np.testing.assert_allclose(value_and_gradient[0], value, rtol=0.1)
+
+    sides = jax.value_and_grad(mean_count), mean_count
+    ours, theirs = (partial(jax.jit(f) if jit else f, jnp.array(p.HAWKES)) for f in sides)
+    return Race(ours, theirs, paths * p.STEPS, check=check)
+
+
 def assets(paths, count):
     ours = simulation(models.assets(count), paths, x0=jnp.full(count, p.START))
     return Race(ours, partial(numba_loops.assets, paths, p.STEPS, count), paths * p.STEPS)
@@ -155,6 +184,10 @@ ROWS = {
     "Spline, eager / Numba": Row(spline),
     "Surface, eager / Numba": Row(surface),
     "Bates by Euler steps, eager / Numba": Row(bates),
+    "Bates by Heston + Jumps, eager / Numba": Row(bates_by_terms),
+    "Hawkes, eager / Numba": Row(hawkes),
+    "Hawkes with its gradient, eager / its value": Row(partial(hawkes_gradient, jit=False)),
+    "Hawkes with its gradient, jit / its value": Row(partial(hawkes_gradient, jit=True)),
     "10 assets, eager / Numba": Row(partial(assets, count=10)),
     "100 assets, 4,096 paths, eager / Numba": Row(partial(assets, count=100), paths=4096),
     "every step saved, eager / Numba": Row(saved),
