@@ -18,7 +18,7 @@ plugins:
             show_source: false
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^fingerprint$"]
+            filters: ["!^_", "!^(fingerprint|follow)$"]
 validation:
   anchors: warn
   omitted_files: warn
@@ -29,6 +29,7 @@ nav:
       - custom-measures.md
   - Simulating:
       - simulation.md
+      - jump-diffusions.md
       - schemes.md
       - tabulated.md
       - expectation.md
