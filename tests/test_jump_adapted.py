@@ -65,7 +65,7 @@ def test_derivatives_of_an_extreme_and_of_a_smooth_passage():
     def seen(p):
         track = {"high": jl.Maximum(), "time": jl.SmoothPassage(0.5, 0.01)}
         sde = jl.SDE(jl.Constant(p[1]), BROWNIAN, jl.Constant(p[0]))
-        return jnp.column_stack([*run(sde, steps=32, track=track).tracked.values()])
+        return jnp.column_stack([*run(sde, steps=2, track=track).tracked.values()])
 
     def truth(p):
         high = quad(lambda level: passage_probability(level, *p, 1), 0, 12)[0]

@@ -230,3 +230,24 @@ def test_the_bias_of_the_ramp():
     np.testing.assert_allclose(ramp_bias(call, [25, -0.11, 0.1]), [-0.0015, -0.0034, -0.0066], 0.05)
     np.testing.assert_allclose(ramp_bias(cube, [1.0]), 0.0017, 0.05)
     np.testing.assert_allclose(ramp_bias(none, [1.0]), 0.0011, 0.05)
+
+
+@pytest.mark.slow
+def test_a_compensator_of_zero_has_its_derivative():
+    def final(mean):
+        return run(jl.Jumps(jl.Merton(1.0, mean, 0.2), compensated=True)).final
+
+    assert_mean(jax.jacfwd(final)(0.0), 0)
+
+
+@pytest.mark.slow
+def test_a_derivative_adds_no_jumps_to_a_rare_or_an_empty_branch():
+    def rare(rate):
+        measure = jl.Atoms([1.0, -100.0], jnp.array([rate, 1.0]))
+        return run(jl.Jumps(measure, lambda t, x, z: jnp.maximum(z, 0))).final ** 2
+
+    def one_sided(rate):
+        return run(jl.Jumps(jl.Kou(rate, 1.0, 1.0, 1.0), lambda t, x, z: jnp.sqrt(z))).final
+
+    assert_mean(np.stack(jax.jvp(rare, (0.05,), (1.0,)), 1), [0.0525, 1.1])
+    assert_mean(jax.jacfwd(one_sided)(2.0), np.sqrt(np.pi) / 2)

@@ -116,6 +116,16 @@ def test_marks_are_independent_normals_for_large_and_small_jumps():
         assert_mean(final[:, :, None] * final[:, None, :], second * np.eye(3), slack=2e-3)
 
 
+@pytest.mark.slow
+def test_a_compensator_is_averaged_over_the_marks():
+    def size(t, x, z, marks):
+        return z * (marks[0] + (marks[1] > 0.5))
+
+    chance = stats.norm.sf(0.5)
+    final = np.asarray(run(jl.Jumps(jl.Atoms([1.0], [30.0]), size, None, True, 2), steps=1).final)
+    assert_mean(np.stack([final, final**2], 1), [0, 30 * (1 + chance)])
+
+
 def test_a_rate_may_follow_time_on_an_uneven_grid():
     grid = np.array([1.0, 1.1, 1.5, 3.0])
     sde = jl.Jumps(UNIT, rate=lambda t, x: jnp.where(t < 1.1, 5.0, 1.0))
@@ -177,6 +187,7 @@ STOPPED = {
     "exploded to": jl.Jumps(UNIT, rate=lambda t, x: 9 * jnp.exp(x)),
     "stopped after 100,?0": jl.Jumps(UNIT, rate=lambda t, x: 1 + 40 * x),
     "size must be 0 at z = 0": jl.Jumps(GAMMA, lambda t, x, z: x + z),
+    "need size to have one": jl.Jumps(GAMMA, lambda t, x, z: jnp.sign(z) ** 2),
     "one finite slope": jl.Jumps(jl.VarianceGamma(0.2, 0.2, 0.0), lambda t, x, z: jnp.abs(z)),
 }
 
@@ -184,9 +195,11 @@ STOPPED = {
 @pytest.mark.parametrize("message", STOPPED)
 @pytest.mark.slow
 def test_a_path_that_cannot_go_on_is_named_or_marked(message):
+    track = {"time": jl.FirstPassage(-5.0)}
     with pytest.raises(ValueError, match=message):
         run(STOPPED[message], steps=16, paths=16)
-    paths = run(STOPPED[message], steps=16, paths=16, throw=False)
+    paths = run(STOPPED[message], steps=16, paths=16, throw=False, track=track)
+    assert (np.isnan(paths.tracked["time"]) == ~paths.ok).all()
     assert not paths.ok.all() and (np.isnan(paths.final) == ~paths.ok).all()
 
 

@@ -102,9 +102,22 @@ def test_derivatives_of_a_call_in_all_four_parameters(volatility):
 @pytest.mark.slow
 def test_small_upward_jumps_leave_a_cir_at_or_above_zero():
     jumps = jl.Jumps(jl.TemperedStable(0.0, 0.01, 1.0, 4.0, 0.5, 0.5))
-    scheme, track = jl.GaussianSmallJumps(0.5), {"low": jl.Minimum()}
+    scheme = jl.GaussianSmallJumps(0.5)
+    track = {"low": jl.Minimum(), "below": jl.FirstPassage(-1e-3)}
     options = {"scheme": scheme, "track": track, "solver": jl.JumpAdapted(), "paths": 2**12}
-    assert run(jl.CIR(1.0, 0.01, 1.0) + jumps, 0.01, **options).tracked["low"].min() == 0
+    seen = run(jl.CIR(1.0, 0.01, 1.0) + jumps, 0.01, **options).tracked
+    assert seen["low"].min() == 0 and np.isinf(seen["below"]).all()
+
+
+@pytest.mark.slow
+def test_compensated_jumps_keep_the_mean_of_a_cir():
+    jumps = jl.Jumps(jl.Kou(0.5, 1.0, 20.0, 1.0), compensated=True)
+    assert_mean(run(jl.CIR(1.0, 0.04, 0.6) + jumps, 0.04, steps=64).final, 0.04)
+
+
+def test_a_negative_start_fails_alone():
+    paths = run(jl.CIR(2.0, 0.04, 0.3), jl.PerPath([0.04, -0.01, 0.04]), paths=3, throw=False)
+    assert paths.ok.tolist() == [True, False, True]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
@@ -72,6 +73,16 @@ def check_floor(equation: AbstractEquation, one: PyTree[Any], x0: State) -> Chec
     """The fault of a start below the equation's floor. `one` has the shapes of one path's state."""
     lowest = equation.lowest(one)
     return [] if lowest is None else _report_on(_floor_faults, lowest, x0)
+
+
+def nan_below_floor(equation: AbstractEquation, one: PyTree[Any], x0: State | None) -> State | None:
+    """For `throw=False`: starts below the floor become NaN, so that each fails as its own path."""
+    lowest = None if x0 is None else equation.lowest(one)
+    if lowest is None:
+        return x0
+    return jax.tree.map(
+        lambda floor, x: jnp.where(x < jnp.broadcast_to(floor, x.shape), jnp.nan, x), lowest, x0
+    )
 
 
 def constant_if_bad(model: T) -> T:

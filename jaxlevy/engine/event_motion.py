@@ -95,7 +95,9 @@ def _flow(
         mean = rates[number] * remainders.term_mean[number]
         variance = abs(rates[number]) * remainders.term_variance[number]
         change, found = term.between_jumps(t, x, dt, own, mean, variance)
-        x = _above_floor(equation.lowest(x), x, jax.tree.map(jnp.add, x, change))
+        x = _above_floor(
+            None if term.compensated else equation.lowest(x), x, jax.tree.map(jnp.add, x, change)
+        )
         flaws.append(found)
     return x, flaws
 

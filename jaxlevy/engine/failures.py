@@ -18,7 +18,7 @@ from .._core.derivatives import constant_where, frozen
 from .batch import Chunk
 from .clocks import Cause, Stop
 from .progress import Ticker
-from .scan import Ends, solve
+from .scan import Ends, nan_where, solve
 
 
 def _by_path(condition: Bool[Array, " paths"], chosen: Any, others: Any) -> Any:
@@ -90,12 +90,8 @@ def solve_checking_rates(chunk: Chunk, run: Any, *shared: Any) -> Ends:
     ends = run(chunk, *shared)
     plain: Any = _stops_if_ramped(ends, (chunk, *shared))
     bad = plain.cause == Cause.BAD_RATE
-    final, xs = _by_path(bad, jax.tree.map(_nan_like, (ends.final, ends.xs)), (ends.final, ends.xs))
-    stop = ends.stop.noting(bad, Cause.BAD_RATE, plain.value)
-    return ends._replace(
-        final=final, xs=xs, not_finite=ends.not_finite | bad, ok=ends.ok & ~bad, stop=stop
+    final, xs, tracked = jax.vmap(nan_where)(bad, (ends.final, ends.xs, ends.tracked))
+    not_finite, stop = ends.not_finite | bad, ends.stop.noting(bad, Cause.BAD_RATE, plain.value)
+    return Ends(
+        final, xs, tracked, not_finite, ends.too_many_jumps, ends.ok & ~bad, stop, ends.overshot
     )
-
-
-def _nan_like(leaf: Array) -> Array:
-    return jnp.full_like(leaf, jnp.nan)

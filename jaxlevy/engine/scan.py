@@ -6,6 +6,7 @@ Inside the loop the paths are on the last axis of every array, which is the one 
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +19,7 @@ from ..schemes.noise import AbstractNoise, Increments
 from ..schemes.ordered import OrderedNoise
 from ..solver.state import State, is_finite
 from .batch import Chunk
-from .clocks import Stop, wind_clocks
+from .clocks import Cause, Stop, wind_clocks
 from .event_motion import EventMotion
 from .events import advance_by_events
 from .motion import AbstractMotion, Motion, Position, Tracked
@@ -95,6 +96,15 @@ def advance(
     return join_vectors(position), join_vectors(states, axis=1)
 
 
+def nan_where(failed: Bool[Array, ""], results: Any) -> Any:
+    """One path's results, with NaN for their floats if it `failed`."""
+
+    def spoil(leaf: Array) -> Array:
+        return jnp.where(failed, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(spoil, results)
+
+
 def conclude(
     motion: AbstractMotion,
     position: Position,
@@ -109,7 +119,10 @@ def conclude(
         # A state that is not finite stays so.
         not_finite = ~is_finite(x)
         ends = Ends(x, xs, motion.conclude(tracked), not_finite, too_many, ~(not_finite | too_many))
-        return ends if clocks is None else ends._replace(stop=clocks.stop, overshot=clocks.overshot)
+        if clocks is None:
+            return ends
+        tracked = nan_where(clocks.stop.cause != Cause.NONE, ends.tracked)
+        return ends._replace(tracked=tracked, stop=clocks.stop, overshot=clocks.overshot)
 
     return jax.vmap(one, -1)(position, saved, too_many_jumps)
 

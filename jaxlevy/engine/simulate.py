@@ -32,6 +32,7 @@ from .checks import (
     check_start,
     check_stops,
     constant_if_bad,
+    nan_below_floor,
 )
 from .event_motion import EventMotion, has_events, stage_event_motion
 from .failures import solve_checking_rates, solve_past_failures
@@ -122,7 +123,9 @@ def simulate(
         with throwing(throw):
             motion = stage_motion(sde, solver, track, one, dtype, mesh)
     start_check = check_start((sde, solver, track), starts)
-    floor_check = check_floor(sde, one, shared if own is None else own)
+    floor_check = check_floor(sde, one, starts) if throw else []
+    if not throw:
+        shared, own = (nan_below_floor(sde, one, x) for x in (shared, own))
     with throwing(throw):
         checks: list[Check] = [*raise_known(driver_check, start_check, floor_check)]
     inputs = motion, noise, time_grid, shared, saving

@@ -145,7 +145,8 @@ def _take_apart(
     spacing = dataclasses.replace(spacing, horizon=horizon)
     keep_finite = term is not None or refinement is not None
     more = 1 if refinement is None else refinement
-    parts = cut(process, spacing, scheme.cutoff, None, scheme.ramp, keep_finite, more)
+    # A term's size may make much of any jump, so it gets none that its measure has not.
+    parts = cut(process, spacing, scheme.cutoff, None, scheme.ramp, keep_finite, more, term is None)
     branches, x, faults = parts.branches, parts.cutoff, []
     finite = branches.inner_index < 0
     if term is None or term.compensated:

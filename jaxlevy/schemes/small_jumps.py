@@ -71,16 +71,21 @@ def cut(
     ramp: bool = False,
     keep_finite: bool = False,
     refinement: Real = 1,
+    may_revive: bool = True,
 ) -> Cut:
     """Cut the measure of a process that has one.
 
     With no `cutoff`, each branch keeps a budget of exact jumps: `refinement` times the default
     rule's, or `budget_for` its expected number of all jumps. With `ramp`, the branches are those
     of a differentiated pass. With `keep_finite`, a branch of finitely many jumps keeps them all.
+    `may_revive` says that a few more jumps of a small variance would do no harm.
     """
     assert process.measure is not None
     horizon = spacing.horizon
-    branches, revived = revive(process.measure.branches(), process.volatility, horizon, ramp)
+    branches = process.measure.branches()
+    revived = jnp.zeros_like(branches.weight, bool)
+    if may_revive:
+        branches, revived = revive(branches, process.volatility, horizon, ramp)
     log_rate = safe_log(branches.weight) + safe_log(horizon)
     mass, lowest = masses(branches, log_rate), branches.edges[:, 0]
     may_cut = ~(keep_finite & (branches.inner_index < 0))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import as_count
@@ -21,6 +22,8 @@ from .state import Coefficient, State, like_state
 _BESIDE_ZERO = 1e-18
 # Relative differences below this are put down to rounding.
 _ROUNDING = 1e-5
+# The points over which a slope that depends on marks is averaged, before they are mirrored.
+_LATTICE_POINTS = 17
 
 
 class SizeFlaws(NamedTuple):
@@ -145,33 +148,62 @@ class Jumps(AbstractEquation):
         """
         zero, one = jnp.zeros_like(t), jnp.ones_like(t)
         marks = brownian[: self.marks] * jax.lax.rsqrt(jnp.where(dt > 0, dt, 1))
-        total = mean * dt
-        if not self.measure.finitely_many:
-            total += safe_sqrt(variance) * brownian[self.marks]
+        noise = zero if self.measure.finitely_many else safe_sqrt(variance) * brownian[self.marks]
 
-        def size_and_slope(z: Array) -> tuple[State, State]:
+        def size_and_slope(z: Array, marks: Array = marks) -> tuple[State, State]:
             return jax.jvp(lambda z: self.size_at(t, x, z, marks), (z,), (one,))
 
         (at_zero, slope), (_, curvature) = jax.jvp(size_and_slope, (zero,), (one,))
-        above, below = (size_and_slope(zero + side * _BESIDE_ZERO)[1] for side in (1, -1))
+        mean_slope = slope
+        if self.marks:
+            slopes = jax.vmap(lambda marks: size_and_slope(zero, marks)[1])(_spread_out(marks))
+            mean_slope = jax.tree.map(lambda leaf: leaf.mean(axis=0), slopes)
         acts = (mean != 0) | (variance > 0)
 
-        def change(x: Array, slope: Array, curvature: Array) -> Array:
+        def change(x: Array, *derivatives: Array) -> Array:
+            # With nothing to act, a size needs no slope. A mean of 0 may still have a derivative.
+            slope, mean_slope, curvature = (
+                jnp.where(acts | jnp.isfinite(value), value, 0) for value in derivatives
+            )
+            linear = slope * noise + mean_slope * mean * dt
             # Where jumps multiply an entry by exp(k z), so does their sum, which keeps its sign.
             factor = (slope != 0) & (abs(slope**2 - curvature * x) <= _ROUNDING * slope**2)
-            k = jnp.where(factor, slope, 0) / jnp.where(factor, x, 1)
-            along = jnp.where(factor, x * jnp.expm1(k * total), slope * total)
-            return jnp.where(acts, along + (curvature - k * slope) * variance * dt / 2, 0)
+            inverse = jnp.where(factor, 1 / jnp.where(factor, x, 1), 0)
+            along = jnp.where(factor, x * jnp.expm1(linear * inverse), linear)
+            return along + (curvature - slope**2 * inverse) * variance * dt / 2
 
-        def flaws(x: Array, at_zero: Array, slope: Array, above: Array, below: Array) -> SizeFlaws:
-            allowed = _ROUNDING * (abs(x) + abs(slope)) + 1e-12
-            smooth = jnp.isfinite(slope) & (abs(above - below) <= _ROUNDING * abs(slope) + 1e-9)
-            return SizeFlaws(jnp.any(abs(at_zero) > allowed), ~jnp.all(smooth))
+        beside = [size_and_slope(zero + side * _BESIDE_ZERO) for side in (1, -1)]
+        not_zero, steps, bends = _flaws(x, (at_zero, slope), beside)
+        found = SizeFlaws(not_zero & (variance > 0), (steps & (variance > 0)) | (bends & acts))
+        return jax.tree.map(change, x, slope, mean_slope, curvature), found
 
-        leaves = map(jax.tree.leaves, (x, at_zero, slope, above, below))
-        not_zero, not_smooth = (sum(kind) > 0 for kind in zip(*map(flaws, *leaves), strict=True))
-        found = SizeFlaws(not_zero & (variance > 0), not_smooth & acts)
-        return jax.tree.map(change, x, slope, curvature), found
+
+def _spread_out(marks: Float[Array, " marks"]) -> Float[Array, "points marks"]:
+    """Standard normal points that are evenly spread: a lattice through `marks`, and its mirror.
+
+    The mean of a function over them has no bias, and little of the noise of one draw.
+    """
+    generator = 7 ** np.arange(len(marks), dtype=object) % _LATTICE_POINTS
+    shifts = (np.arange(_LATTICE_POINTS)[:, None] * generator / _LATTICE_POINTS).astype(marks.dtype)
+    uniforms = (ndtr(jax.lax.stop_gradient(marks))[None] + shifts) % 1
+    points = ndtri(jnp.clip(uniforms, 1e-7, 1 - 1e-7))
+    return jnp.concatenate([points, -points])
+
+
+def _flaws(x: State, at_zero: Any, beside: list[Any]) -> tuple[Array, Array, Array]:
+    """From sizes and slopes at and beside 0: whether the size is not 0, steps, or bends there."""
+
+    def differs(first: State, second: State, units: State, floor: float) -> Array:
+        leaves = zip(*map(jax.tree.leaves, (first, second, units)), strict=True)
+        close = (abs(a - b) <= _ROUNDING * abs(unit) + floor for a, b, unit in leaves)
+        return ~jnp.stack([entries.all() for entries in close]).all()
+
+    (size, slope), [(size_above, slope_above), (size_below, slope_below)] = at_zero, beside
+    scale = jax.tree.map(lambda x, slope: abs(x) + jnp.nan_to_num(abs(slope), posinf=0), x, slope)
+    not_zero = differs(size, jax.tree.map(jnp.zeros_like, size), scale, 1e-12)
+    steps = differs(size_above, size, scale, 1e-12) | differs(size_below, size, scale, 1e-12)
+    bends = differs(slope_above, slope, slope, 1e-9) | differs(slope_below, slope, slope, 1e-9)
+    return not_zero, steps, bends
 
 
 def split_jumps(equation: AbstractEquation) -> tuple[AbstractEquation | None, tuple[Jumps, ...]]:

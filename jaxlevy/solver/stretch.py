@@ -23,6 +23,8 @@ class Bridge(NamedTuple):
     variance: Array
     # A standard normal, which is high when the bridge runs high.
     height: Array
+    # It stays above this. A square root's noise dies out at 0, which a bridge does not know.
+    floor: Array
 
     def extreme(self, side: Any) -> Array:
         """The bridge's maximum for `side = 1`, and its minimum for `side = -1`.
@@ -34,7 +36,14 @@ class Bridge(NamedTuple):
         product, gap = -self.variance * jnp.log(uniform) / 2, abs(self.last - self.first)
         denominator = safe_sqrt(gap**2 + 4 * product) + gap
         excess = 2 * product / jnp.where(denominator > 0, denominator, 1)
-        return side * (jnp.maximum(side * self.first, side * self.last) + excess)
+        extreme = side * (jnp.maximum(side * self.first, side * self.last) + excess)
+        return jnp.maximum(extreme, jnp.minimum(self.floor, jnp.minimum(self.first, self.last)))
+
+    def until(self, share: Array, normal: Array) -> "Bridge":
+        """Its first `share`, with the end drawn from `normal`."""
+        spread = safe_sqrt(self.variance * share * (1 - share))
+        last = self.first + share * (self.last - self.first) + spread * normal
+        return self._replace(last=jnp.maximum(last, self.floor), variance=self.variance * share)
 
     def passage(self, level: Array, normal: Array, other_normal: Array) -> Array:
         """The share `s` of the stretch at which the bridge first meets a `level` that it reaches.
@@ -68,17 +77,26 @@ class Stretch(NamedTuple):
     # The floor that the equation keeps each entry above.
     lowest: State | None = None
 
-    def bridges(self, observe: Callable[[Array, State], Any]) -> Any:
-        """A `Bridge` for each leaf of `observe(t, x)`, which is taken as linear in the noise."""
+    def bridges(self, observe: Callable[[Array, State], Any], is_state: bool) -> Any:
+        """A `Bridge` for each leaf of `observe(t, x)`, which is taken as linear in the noise.
+
+        `is_state` says that it is the state itself, whose floor is known.
+        """
         first, slope = jax.linearize(lambda x: observe(self.start, x), self.first)
 
-        def bridge(first: Array, last: Array, after_jump: Array, *loadings: Array) -> Bridge:
+        floor = self.lowest
+        if floor is None or not is_state:
+            floor = jax.tree.map(lambda leaf: jnp.full_like(leaf, -jnp.inf), first)
+
+        def bridge(
+            floor: Array, first: Array, last: Array, after_jump: Array, *loadings: Array
+        ) -> Bridge:
             zero = jnp.zeros_like(first)
             variance = sum((loading**2 for loading in loadings), zero)
             # Entries that share their noise reach their extremes together.
             height = sum((v * self.normals[i] for i, v in enumerate(loadings)), zero)
             height *= lax.rsqrt(jnp.where(variance > 1e-30, variance, 1))
-            return Bridge(first, last, after_jump, variance, lax.stop_gradient(height))
+            return Bridge(first, last, after_jump, variance, lax.stop_gradient(height), floor)
 
         ends = (observe(self.end, x) for x in (self.last, self.after_jump))
-        return jax.tree.map(bridge, first, *ends, *map(slope, self.loadings))
+        return jax.tree.map(bridge, floor, first, *ends, *map(slope, self.loadings))

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real
@@ -66,7 +67,7 @@ def _gap(level: Array, of: Coefficient | None, t: Array, x: State) -> Array:
 
 
 def _bridges(of: Coefficient | None, stretch: Stretch) -> Any:
-    return stretch.bridges(functools.partial(_observe, of))
+    return stretch.bridges(functools.partial(_observe, of), of is None)
 
 
 class Maximum(AbstractTracker):
@@ -105,16 +106,10 @@ class Minimum(AbstractTracker):
         return jax.tree.map(jnp.minimum, state, _observe(self.of, t, x))
 
     def follow(self, state: State, stretch: Stretch) -> State:
-        def lowest(so_far: Array, bridge: Bridge, floor: Array) -> Array:
-            # A square root's noise dies out at its floor, which a bridge does not know.
-            floor = jnp.minimum(floor, jnp.minimum(bridge.first, bridge.last))
-            dip = jnp.maximum(bridge.extreme(-1), floor)
-            return jnp.minimum(so_far, jnp.minimum(dip, bridge.after_jump))
+        def lowest(so_far: Array, bridge: Bridge) -> Array:
+            return jnp.minimum(so_far, jnp.minimum(bridge.extreme(-1), bridge.after_jump))
 
-        floors = stretch.lowest
-        if floors is None or self.of is not None:
-            floors = jax.tree.map(lambda leaf: jnp.full_like(leaf, -jnp.inf), state)
-        return jax.tree.map(lowest, state, _bridges(self.of, stretch), floors)
+        return jax.tree.map(lowest, state, _bridges(self.of, stretch))
 
 
 class Average(AbstractTracker):
@@ -225,11 +220,14 @@ class SmoothPassage(AbstractTracker):
 
     def follow(self, state: Any, stretch: Stretch) -> Any:
         time, before, direction, closest = state
-        nearest = direction * (self.level - _bridges(self.of, stretch).extreme(direction))
-        nearest = jnp.minimum(closest, nearest)
-        # A level that is passed within the stretch counts for half of it.
-        alive = (jax.nn.sigmoid(closest / self.width) + jax.nn.sigmoid(nearest / self.width)) / 2
-        state = time + (stretch.end - before) * alive, stretch.end, direction, nearest
+        whole, (when, where) = _bridges(self.of, stretch), stretch.normals[-2:]
+
+        def closest_by(bridge: Bridge) -> Array:
+            return jnp.minimum(closest, direction * (self.level - bridge.extreme(direction)))
+
+        # Whether the path is still short of the level at a random time is its share, on average.
+        alive = jax.nn.sigmoid(closest_by(whole.until(ndtr(when), where)) / self.width)
+        state = time + (stretch.end - before) * alive, stretch.end, direction, closest_by(whole)
         return self.update(state, stretch.end, stretch.after_jump)
 
     def result(self, state: Any) -> Array:
