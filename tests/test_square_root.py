@@ -132,7 +132,7 @@ def test_a_negative_start_fails_alone():
         (lambda: run(jl.CIR([1.0, 2.0], [1.0] * 3, 0.3), [0.1, 0.1]), "vectors of one length"),
         (lambda: jl.log_likelihood(jl.CIR(2.0, 0.04, 0.3), [0, 1], [0.1, 0.2]), "linear in"),
         # The step's price would have no mean.
-        (lambda: run(jl.Heston(2.0, 2.0, 3.0, 0.9), [0.0, 2.0], 10.0, 1), "more steps"),
+        (lambda: run(jl.Heston(0.1, 0.0, 0.3, 0.9), [0.0, 1.0], 10.0, 1), "more steps"),
     ],
 )
 def test_bad_input_is_named(call, message):
