@@ -1,6 +1,7 @@
 """Drivers: a Lévy process, and vectors of them."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -172,6 +173,10 @@ def standard_brownian(shape: tuple[int, ...], dtype: Any) -> AbstractDriver:
     """One standard Brownian motion, or a vector of independent ones."""
     motion = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
     return Independent(*[motion] * shape[0]) if shape else motion
+
+
+def count_components(drivers: Sequence[AbstractDriver]) -> int:
+    return sum(len(driver.components()) for driver in drivers)
 
 
 def as_driver(driver: Any) -> AbstractDriver:

@@ -19,6 +19,8 @@ else:
     Real = Float[Array, "..."]
 
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+# Options of `array.at[...]`, for indices that are known to be valid.
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def as_float(value: Any, name: str) -> Float[Array, "..."]:

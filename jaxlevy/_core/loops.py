@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .arrays import UNCHECKED
 from .derivatives import first_order, frozen, linear_map
 from .durable import or_zeros
 
@@ -24,7 +25,6 @@ _CHECKPOINTS = 32
 # The tape holds no more numbers than this, unless it would be shorter than this many states.
 _TAPE_NUMBERS, _SHORTEST_TAPE = 2**23, 16
 _UNKNOWN = np.int32(2**30)
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Output(NamedTuple):
@@ -51,7 +51,7 @@ class Loop(NamedTuple):
 
 def _write(cells: Any, output: Output) -> Any:
     def add(leaf: Array, values: Array) -> Array:
-        return leaf.at[output.places].add(values, unique_indices=True, **_UNCHECKED)
+        return leaf.at[output.places].add(values, unique_indices=True, **UNCHECKED)
 
     return jax.tree.map(add, cells, output.values)
 
@@ -145,7 +145,7 @@ class _Linearised(NamedTuple):
                 _, pull, (_, places) = jax.vjp(
                     self._turn_near(state, True), self.moving, _floats(state), has_aux=True
                 )
-                values_bar = jax.tree.map(lambda v: v.at[places].get(**_UNCHECKED), cells_bar)
+                values_bar = jax.tree.map(lambda v: v.at[places].get(**UNCHECKED), cells_bar)
                 part, state_bar = pull((state_bar, values_bar))
                 return turn - 1, (jax.tree.map(jnp.add, inputs_bar, part), state_bar)
 

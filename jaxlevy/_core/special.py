@@ -72,6 +72,11 @@ def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def normal_tail(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The chance that a standard normal exceeds `x`, held above 0 so that it has a logarithm."""
+    return lax.erfc(jnp.minimum(x, 12) * math.sqrt(0.5)) / 2
+
+
 def log_sum(logs: Float[Array, "..."], axis: int = -1, weights: Any = 1.0) -> Float[Array, "..."]:
     """`log(sum(weights * exp(logs)))`, and `LOG_ZERO` for an empty sum."""
     top = lax.stop_gradient(logs.max(axis, keepdims=True))

@@ -120,7 +120,7 @@ def check_paths(
     return _report_on(path_faults, not_finite, too_many_jumps, limit, _MARK_HINT)
 
 
-def stop_faults(stop: Stop, limit: int | None, hint: str) -> list[Fault]:
+def _stop_faults(stop: Stop, limit: int | None) -> list[Fault]:
     """The faults of the paths that the event loop stopped. `limit` is the user's `max_jumps`."""
     between = " Counts are not whole in a derivative: keep the rate at 0 past those that can occur."
     too_many = (
@@ -143,11 +143,14 @@ def stop_faults(stop: Stop, limit: int | None, hint: str) -> list[Fault]:
         "z = 0, and at t={:.7g} it has not. Use a smooth size, with a one-sided measure and a "
         "Jumps term for each side if they differ.",
     }
-    return [Fault(stop.cause == int(c), text + hint, (stop.value,)) for c, text in messages.items()]
+    return [
+        Fault(stop.cause == int(c), text + _MARK_HINT, (stop.value,))
+        for c, text in messages.items()
+    ]
 
 
 def check_stops(stop: Stop, limit: int | None) -> Check:
-    return _report_on(stop_faults, stop, limit, _MARK_HINT)
+    return _report_on(_stop_faults, stop, limit)
 
 
 def overshoot_fault(share: Any) -> Fault:

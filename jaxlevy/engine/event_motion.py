@@ -15,13 +15,14 @@ from jaxtyping import Array, Float, PyTree
 from .._core.arrays import cast
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
+from ..process import count_components
 from ..schemes.ordered import Remainders
 from ..solver.equation import AbstractEquation
 from ..solver.euler import AbstractSolver
 from ..solver.jumps import SizeFlaws, split_jumps
-from ..solver.state import State, like_state
+from ..solver.state import State
 from ..solver.stretch import Stretch
-from .motion import AbstractMotion, Tracked, Trackers, stage_trackers
+from .motion import AbstractMotion, Tracked, Trackers, solver_step, stage_trackers, update_trackers
 
 Model = tuple[AbstractEquation, AbstractSolver]
 
@@ -86,8 +87,7 @@ def _flow(
     (smooth, terms), used, flaws = split_jumps(equation), len(remainders.mean), []
     if smooth is not None:
         components = remainders.mean * dt + remainders.deviation * brownian[:used]
-        moved = solver.step(smooth, t, x, dt, tuple(_mixed(smooth, components)))
-        x = like_state(f"{type(solver).__name__}.step", moved, x, lambda shape: [shape])
+        x = solver_step((smooth, solver), t, x, dt, tuple(_mixed(smooth, components)))
     for number, term in enumerate(terms):
         if not term.acts_between_jumps:
             continue
@@ -121,7 +121,7 @@ def _term_jump(
 def _driver_jump(model: Model, t: Array, x: State, z: Array, component: Array, _: Array) -> State:
     smooth, _terms = split_jumps(cast(model[0], t.dtype))
     assert smooth is not None
-    numbers = np.arange(sum(len(driver.components()) for driver in smooth.drivers), dtype=np.int32)
+    numbers = np.arange(count_components(smooth.drivers), dtype=np.int32)
     components = jnp.where(numbers == component, z, 0)
     return smooth.change(t, x, jnp.zeros_like(t), tuple(_mixed(smooth, components)))
 
@@ -136,10 +136,7 @@ def _follow(
 ) -> Tracked:
     model, track = cast(model_and_track, dt.dtype)
     if not model[1].follows_jumps:
-        seen = {
-            name: one.update(tracked[name], stretch.end, stretch.last)
-            for name, one in track.items()
-        }
+        seen = update_trackers(track, tracked, stretch.end, stretch.last)
         return jax.tree.map(functools.partial(jnp.where, stretch.on_grid), seen, tracked)
 
     def at_once(brownian: Array) -> State:
@@ -173,7 +170,7 @@ def stage_event_motion(
         functools.partial(stage, mesh=mesh),
     )
     t, x = floats(), jax.tree.map(lambda leaf: floats(*leaf.shape), x)
-    components = sum(len(driver.components()) for driver in equation.drivers)
+    components = count_components(equation.drivers)
     motions = components + sum(term.brownian_count for term in terms)
     marks = max((term.marks for term in terms), default=0)
     extremes = motions + 2 if track and solver.follows_jumps else 0

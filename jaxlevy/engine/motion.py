@@ -61,7 +61,7 @@ class Motion(AbstractMotion):
     watch: Callable[..., Tracked]
 
 
-def _move(model: Any, t: Float[Array, ""], x: State, dt: Array, noise: Any) -> State:
+def solver_step(model: Any, t: Float[Array, ""], x: State, dt: Array, noise: Any) -> State:
     equation, solver = cast(model, t.dtype)
     moved = solver.step(equation, t, x, dt, noise)
     return like_state(f"{type(solver).__name__}.step", moved, x, lambda shape: [shape])
@@ -71,7 +71,7 @@ def _begin(track: Trackers, t: Float[Array, ""], x: State) -> Tracked:
     return {name: tracker.init(t, x) for name, tracker in cast(track, t.dtype).items()}
 
 
-def _watch(track: Trackers, tracked: Tracked, t: Float[Array, ""], x: State) -> Tracked:
+def update_trackers(track: Trackers, tracked: Tracked, t: Float[Array, ""], x: State) -> Tracked:
     return {name: one.update(tracked[name], t, x) for name, one in cast(track, t.dtype).items()}
 
 
@@ -87,7 +87,7 @@ def stage_trackers(
         return (_untracked,) * 3
     staged = functools.partial(stage, mesh=mesh)
     begin = staged(_begin, track, t, x)
-    watch = staged(_watch, track, begin.result_types, t, x)
+    watch = staged(update_trackers, track, begin.result_types, t, x)
     first, later = begin.result_types, watch.result_types
     for name in track:
         shapes = (jax.tree.map(lambda leaf: leaf.shape, types[name]) for types in (first, later))
@@ -101,7 +101,7 @@ def stage_trackers(
         def begin_typed(*args: Any) -> Tracked:
             return jax.tree.map(lambda v, to: jnp.asarray(v, to.dtype), _begin(*args), later)
 
-        begin, watch = staged(begin_typed, track, t, x), staged(_watch, track, later, t, x)
+        begin, watch = staged(begin_typed, track, t, x), staged(update_trackers, track, later, t, x)
 
     def conclude(track: Trackers, tracked: Tracked) -> Tracked:
         return {name: one.result(tracked[name]) for name, one in cast(track, t.dtype).items()}
@@ -125,5 +125,5 @@ def stage_motion(
     t, x = of_shape(()), jax.tree.map(lambda leaf: of_shape(leaf.shape), x)
     noise = tuple(of_shape(driver.shape) for driver in equation.drivers)
     begin, watch, conclude = stage_trackers(track, t, x, mesh)
-    move = stage(_move, (equation, solver), t, x, t, noise, mesh=mesh)
+    move = stage(solver_step, (equation, solver), t, x, t, noise, mesh=mesh)
     return Motion(begin, conclude, move, watch)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.cpu import entry_by_entry, join_vectors, materialise, split_vectors
+from .._core.cpu import join_vectors, materialise, split_vectors
 from ..grid import Steps, TimeGrid
 from ..schemes.base import Tile
 from ..schemes.noise import AbstractNoise, Increments
@@ -22,6 +22,7 @@ from .batch import Chunk
 from .clocks import Cause, Stop, wind_clocks
 from .event_motion import EventMotion
 from .events import advance_by_events
+from .lanes import each_lane
 from .motion import AbstractMotion, Motion, Position, Tracked
 from .saving import SavedTimes, Saving
 from .turn import Leg
@@ -72,9 +73,8 @@ def advance(
     """
 
     def step_path(step: Steps, position: Any, noise: Any) -> Any:
-        (x, tracked, _), noise = join_vectors((position, noise))
-        x = motion.move(step.start, x, step.length, noise)
-        return split_vectors(Position(x, motion.watch(tracked, step.end, x)))
+        x = motion.move(step.start, position.x, step.length, noise)
+        return Position(x, motion.watch(position.tracked, step.end, x))
 
     # Recomputing a step is cheaper than storing what the coefficients computed in it.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -82,9 +82,7 @@ def advance(
         step, noise, is_real = inputs
 
         def take(position: Any) -> Any:
-            return jax.vmap(entry_by_entry(functools.partial(step_path, step)), -1, -1)(
-                position, noise
-            )
+            return each_lane(functools.partial(step_path, step), position, noise)
 
         moved = (
             take(position) if is_real is None else lax.cond(is_real, take, lambda p: p, position)

@@ -15,7 +15,7 @@ from .._core.faults import Check, Fault, enforce, raise_known
 from .._core.raising import throwing
 from .._core.sharding import noting_mesh
 from ..grid import TimeGrid, as_grid
-from ..process import AbstractDriver, as_driver
+from ..process import AbstractDriver, as_driver, count_components
 from ..schemes.base import AbstractScheme
 from ..schemes.noise import as_scheme, prepare_noise
 from ..schemes.ordered import prepare_ordered_noise
@@ -97,10 +97,11 @@ def simulate(
     dtype = common_dtype(sde, shared, own)
     shared, own = cast((shared, own), dtype)
     one = shared if own is None else jax.tree.map(_one_row, own)
-    width = max(state_size(one), _components(sde.drivers))
+    events = has_events(sde, solver)
+    width = max(state_size(one), count_components(sde.drivers))
     with throwing(throw):
         time_grid = as_grid(t0, t1, steps, grid, dtype)
-        batch = _batch(paths, time_grid, width, mesh, progress, has_events(sde, solver))
+        batch = _batch(paths, time_grid, width, mesh, progress, events)
         saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
     ts = _saved_times(saving, time_grid)
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
@@ -109,7 +110,7 @@ def simulate(
     scheme, spacing = as_scheme(scheme), time_grid.spacing
     # Without `throw`, a start that is not finite fails as its own path.
     starts = () if not throw else shared if own is None else own
-    if has_events(sde, solver):
+    if events:
         with throwing(throw):
             motion = stage_event_motion(sde, solver, track, one, dtype, mesh)
             terms = jump_terms(sde, motion, time_grid.t0, shared, own)
@@ -168,7 +169,7 @@ def increments(
     driver = driver if throw else constant_if_bad(driver)
     with throwing(throw):
         time_grid = as_grid(0.0, t1, steps, grid, dtype)
-    batch = _batch(paths, time_grid, _components([driver]), mesh, False)
+    batch = _batch(paths, time_grid, count_components([driver]), mesh, False)
     size = batch.count * time_grid.steps * math.prod(driver.shape) * dtype.itemsize
     check_output_fits(size, mesh, "Use simulate with save_at or track, which stores no increments.")
     noise, driver_check = prepare_noise(as_scheme(scheme), (driver,), time_grid.spacing, key)
@@ -249,10 +250,6 @@ def _starts(x0: Any, paths: Any) -> tuple[State | None, State | None, int | None
 
 def _one_row(leaf: Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
-
-
-def _components(drivers: Any) -> int:
-    return sum(len(driver.components()) for driver in drivers)
 
 
 def _batch(

@@ -166,10 +166,11 @@ class LocalLevy(Checked):
         """
         dtype, paths = common_dtype(self, terms), as_count(paths, "paths", 2)
         checks = raise_known(check_start((self, terms), ()))
-        schedule, extreme = self._schedule(dates), None
         if side:
             schedule = plan(dates, self.grid, self.steps)
             extreme = (Maximum if side > 0 else Minimum)(OverSpot(self._market()._growth))
+        else:
+            schedule, extreme = self._schedule(dates), None
         walk, batch, found = plan_walk(
             self.sigma, self.driver, schedule, dtype, paths, key, scheme, mesh, extreme
         )

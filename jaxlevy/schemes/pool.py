@@ -7,7 +7,7 @@ block. The pool takes rounds of slots until every path has passed its last jump.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._core.arrays import any_left
+from .._core.arrays import UNCHECKED, any_left
 from .._core.cpu import materialise
 from .._core.special import fast_log
 from ..measures.branches import PerBranch
@@ -28,7 +28,6 @@ from .rounds import AbstractRounds, Round
 T = TypeVar("T")
 
 _MOST_SLOTS = 4
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class _Round(NamedTuple):
@@ -44,12 +43,12 @@ class _Round(NamedTuple):
     def add(self, cells: Array, sizes: Array) -> Array:
         if self.cell is None:
             return sum((slot[0] for slot in sizes), cells)
-        return cells.at[self.cell.ravel()].add(materialise(sizes).ravel(), **_UNCHECKED)
+        return cells.at[self.cell.ravel()].add(materialise(sizes).ravel(), **UNCHECKED)
 
     def read(self, cells: Array) -> Array:
         if self.cell is None:
             return lax.broadcast(cells, self.rank.shape[:2])
-        return cells.at[self.cell].get(**_UNCHECKED)
+        return cells.at[self.cell].get(**UNCHECKED)
 
     def filled(self) -> Array:
         return jnp.sum(self.in_use, axis=(0, 1), dtype=jnp.int32)

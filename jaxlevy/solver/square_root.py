@@ -5,7 +5,6 @@ Over a step, the new value has a known mean `m` and variance `s²`. The step dra
 exponential with an atom at 0. The formulas are arranged to hold at a volatility or a step of 0.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Real
 from .._core.parameters import NONNEGATIVE, Domain, parameter
-from .._core.special import exprel, fast_log, safe_sqrt
+from .._core.special import exprel, fast_log, normal_tail, safe_sqrt
 from ..process import AbstractDriver, standard_brownian
 from .equation import AbstractEquation
 from .state import State
@@ -43,7 +42,7 @@ class _Step(NamedTuple):
     def surprise(self, dw: Array) -> Array:
         squared_normal = self.linear * dw + self.square * (dw * dw - self.dt)
         normal = dw * lax.rsqrt(jnp.where(self.dt > 0, self.dt, 1))
-        tail = lax.erfc(jnp.minimum(normal, 12) * math.sqrt(0.5)) / 2
+        tail = normal_tail(normal)
         over_mean = jnp.maximum(fast_log(self.positive / tail), 0) / self.positive
         return jnp.where(self.exponential, self._unit * (over_mean - 1), squared_normal)
 

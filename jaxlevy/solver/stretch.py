@@ -1,6 +1,5 @@
 """A path between two stops, and what it does in between as a Brownian bridge."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.special import safe_sqrt
+from .._core.special import normal_tail, safe_sqrt
 from .state import State
 
 
@@ -32,7 +31,7 @@ class Bridge(NamedTuple):
         It passes a level `b` beyond its ends with probability `exp(-2 (b - first) (b - last) /
         variance)`. Setting that to a uniform gives a quadratic for `b`.
         """
-        uniform = lax.erfc(jnp.minimum(side * self.height, 12) * math.sqrt(0.5)) / 2
+        uniform = normal_tail(side * self.height)
         product, gap = -self.variance * jnp.log(uniform) / 2, abs(self.last - self.first)
         denominator = safe_sqrt(gap**2 + 4 * product) + gap
         excess = 2 * product / jnp.where(denominator > 0, denominator, 1)
@@ -54,7 +53,7 @@ class Bridge(NamedTuple):
         before, after = abs(level - self.first), abs(level - self.last)
         product, noise = before * after, self.variance * normal**2 / 2
         root = product + noise + safe_sqrt(noise * (noise + 2 * product))
-        uniform = lax.erfc(other_normal * math.sqrt(0.5)) / 2
+        uniform = normal_tail(other_normal)
         early = uniform * (root + product) <= root
         part, rest = jnp.where(early, before**2, root), jnp.where(early, root, after**2)
         return part / jnp.where(part + rest > 0, part + rest, 1)
