@@ -86,6 +86,26 @@ def test_a_population_in_its_rates_its_start_and_the_horizon():
         jax.jacfwd(final)(jnp.array([1.0, 1.2, 2.0, 1.5]))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [lambda x: jnp.maximum(x, 0), lambda x: 1.0 * (x > 0.5)])
+def test_a_rate_that_a_jump_switches_off_is_refused(rate):
+    def final(speed):
+        return run(jl.Jumps(jl.Atoms([-1.0], speed[None]), rate=lambda t, x: rate(x)), 1.0).final
+
+    with pytest.raises(ValueError, match="past a zero of their rate"):
+        jax.jvp(final, (jnp.float32(1),), (jnp.float32(1),))
+
+
+@pytest.mark.slow
+def test_a_gradient_stores_no_paths():
+    def mean(p):
+        return hawkes(p, paths=10**6, steps=10**5).final[:, 0].mean()
+
+    compiled = jax.jit(jax.grad(mean)).lower(jnp.array([1.0, 0.5, 1.0])).compile()
+    # The states alone of all these steps would take 800 GB.
+    assert compiled.memory_analysis().temp_size_in_bytes < 150e6
+
+
 @pytest.mark.parametrize(
     ("family", "point"),
     [(jl.Merton, [2.0, -0.2, 0.3]), (jl.CGMY, [0.5, 4.0, 6.0, 1.3])],
@@ -114,7 +134,7 @@ def test_a_measure_and_a_clock(family, point, as_term):
 def test_reverse_mode_agrees_with_forward_mode(save_at, intensity, float64):
     def loss(p):
         track = {"high": jl.Maximum(), "mean": jl.Average()}
-        paths = hawkes(p, paths=8, save_at=save_at, track=track, solver=jl.JumpAdapted())
+        paths = hawkes(p, steps=32, paths=8, save_at=save_at, track=track, solver=jl.JumpAdapted())
         return jnp.mean(paths.xs**2) + sum(value.mean() for value in paths.tracked.values())
 
     point = jnp.array([intensity, 0.5, 1.0])
@@ -124,7 +144,7 @@ def test_reverse_mode_agrees_with_forward_mode(save_at, intensity, float64):
 @pytest.mark.slow
 def test_gradients_under_vmap_and_on_a_mesh():
     def slope(p, **options):
-        return jax.grad(lambda p: hawkes(p, paths=64, **options).final[:, 0].mean())(p)
+        return jax.grad(lambda p: hawkes(p, steps=32, paths=64, **options).final[:, 0].mean())(p)
 
     points = jnp.array([[1.0, 0.5, 1.0], [3.0, 0.2, 1.5]])
     one = slope(points[1])

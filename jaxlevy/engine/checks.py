@@ -159,8 +159,8 @@ def overshoot_fault(share: Any) -> Fault:
     Each partial jump there moves the rate by much of its size, so their derivatives multiply.
     """
     message = (
-        "In this differentiated pass, {:.1%} of the paths jumped past a zero of their rate, as "
-        "when a population dies out. Their derivative has such heavy tails that its mean would be "
+        "In this differentiated pass, {:.1%} of the paths jumped to or past a zero of their rate, "
+        "as when a population dies out or a queue empties. The mean of their derivatives would be "
         "far off. Take differences of plain simulations on one key instead."
     )
     return Fault(share > _MOST_OVERSHOT, message, (share,))

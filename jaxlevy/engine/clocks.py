@@ -53,7 +53,7 @@ class Clocks(NamedTuple):
     waits: tuple[Lanes, ...]
     counts: tuple[Int[Array, " lanes"], ...]
     stop: Stop
-    # Whether a ramped jump has led the path to a negative rate.
+    # Whether a ramped jump has led the path to a rate of 0 or less.
     overshot: Bool[Array, " lanes"]
 
     @property

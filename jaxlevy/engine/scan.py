@@ -38,7 +38,7 @@ class Ends(NamedTuple):
     not_finite: Bool[Array, " paths"]
     too_many_jumps: Bool[Array, " paths"]
     ok: Bool[Array, " paths"]
-    # From the event loop: why it stopped a path, and who met a negative rate after a ramped jump.
+    # From the event loop: why it stopped a path, and whose ramped jump ended its rate.
     stop: Stop | None = None
     overshot: Bool[Array, " paths"] | None = None
 

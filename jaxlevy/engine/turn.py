@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.arrays import any_left
 from .._core.cpu import materialise, split_vectors
+from .._core.derivatives import frozen
 from .._core.loops import Output
 from .._core.piecewise import read
 from .._core.special import safe_sqrt
@@ -24,8 +24,6 @@ from .event_motion import EventMotion
 from .lanes import choose, each_lane, only_lanes
 from .motion import Position
 
-# Jumps are drawn once one in this many paths waits for one, or on one in this many turns.
-_FEWEST_SHARE, _LONGEST_WAIT = 16, 8
 # Streams of the source that neither the grid nor the jumps use.
 _EXTREMES, _PROBES = 2**30, 2**29
 
@@ -66,6 +64,10 @@ class Place(NamedTuple):
 
     rest: Lanes
     brownian: tuple[Lanes, ...]
+
+    @classmethod
+    def at_start(cls, lanes: int, motions: int, dtype: Any) -> "Place":
+        return cls(jnp.ones(lanes, dtype), (jnp.zeros(lanes, dtype),) * motions)
 
     def towards(self, end: "Place", rest: Lanes, normals: Any) -> "Place":
         """A place on the Brownian bridge from here to `end`."""
@@ -144,36 +146,24 @@ class Turn:
         clocks = clocks._replace(stop=stop, overshot=overshot)
         return Plan(step, start, rates, speeds, span, fired, clocks)
 
-    def draws_now(self, plan: Plan, turns: Int[Array, ""]) -> Bool[Array, ""]:
-        """Drawing jumps costs as much for one path as for all, so a few wait for more to join."""
-        waiting, active = (
-            jnp.sum(flags, dtype=jnp.int32) for flags in (plan.fired >= 0, self.active)
-        )
-        overdue = turns % _LONGEST_WAIT == 0
-        return any_left((waiting > 0) & (overdue | (waiting * _FEWEST_SHARE >= active)))
-
-    def holding_jumps(self, plan: Plan, now: Bool[Array, ""]) -> Plan:
-        """Unless jumps are drawn `now`, the paths that have one next sit this turn out."""
-        self.active &= now | (plan.fired < 0)
-        return plan._replace(fired=jnp.where(now, plan.fired, -1))
-
-    def draw(self, plan: Plan, now: Bool[Array, ""]) -> Drawn:
-        """The jumps that end the stretches, or zeros if they are not drawn `now`."""
+    def draw(self, plan: Plan) -> Drawn:
+        """The jumps that end the stretches."""
         normals = self.motion.marks + self.motion.motions
-        arguments = self.noise, self.thresholds, normals, self.leg.paths, plan.clocks, plan.fired
-        draw = functools.partial(draw_jumps, *arguments)
         if not plan.speeds:
             return Drawn((), plan.span, (jnp.zeros_like(plan.span),) * normals)
+        paths = self.leg.paths
+        return draw_jumps(self.noise, self.thresholds, normals, paths, plan.clocks, plan.fired)
 
-        def nothing() -> Drawn:
-            return jax.tree.map(jnp.zeros_like, jax.eval_shape(draw))
+    def step_start(self) -> Place:
+        return Place.at_start(self.lanes, self.motion.motions, self.dtype)
 
-        return lax.cond(now, draw, nothing)
-
-    def stretch_end(self, plan: Plan, drawn: Drawn) -> Place:
+    def step_end(self) -> Place:
         cell = self.row * self.lanes + jnp.arange(self.lanes, dtype=jnp.int32)
         totals = tuple(materialise(read(normals.ravel(), cell)) for normals in self.leg.normals)
-        here, step_end = self.state.place, Place(jnp.zeros_like(plan.span), totals)
+        return Place(jnp.zeros(self.lanes, self.dtype), totals)
+
+    def stretch_end(self, plan: Plan, drawn: Drawn) -> Place:
+        here, step_end = self.state.place, self.step_end()
         at_jump = here.towards(step_end, here.rest - plan.span, drawn.normals[self.motion.marks :])
         return choose(plan.fired >= 0, at_jump, step_end)
 
@@ -215,6 +205,17 @@ class Turn:
                 lambda x, dx, w=scale: x + jnp.broadcast_to(w, x.shape) * dx, after, change
             )
         return after
+
+    def switches_off(
+        self, plan: Plan, drawn: Drawn, t: Lanes, before: State, after: State
+    ) -> Array:
+        """Whose ramped jump takes its own rate to 0, as it does past the kink of a clipped one."""
+        rates, t, states = frozen((self.motion.rates, t, (before, after)))
+        (was, now), found = (each_lane(rates, t, x) for x in states), jnp.zeros_like(self.active)
+        for number, (kind, _) in enumerate(streams_of(self.noise)):
+            ramped = (plan.fired == number) & drawn.arrivals[number].ramped
+            found |= ramped & (was[kind] > 0) & (now[kind] == 0)
+        return found
 
     def follow(self, plan: Plan, t: Lanes, dt: Lanes, last: State, after: State) -> Any:
         """The trackers' states after the stretch."""
