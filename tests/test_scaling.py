@@ -97,21 +97,27 @@ def test_two_processes():
         np.testing.assert_allclose(values, expected, rtol=1e-4)
 
 
+EXPORTED = {
+    "default": {},
+    "tabulated": {"scheme": jl.TabulatedIncrements()},
+    "in time order": {"solver": jl.JumpAdapted(), "track": {"high": jl.Maximum()}},
+}
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("scheme", ["GaussianSmallJumps", "TabulatedIncrements"])
-def test_export_has_no_callback_and_no_float64(platform, scheme):
+@pytest.mark.parametrize("options", EXPORTED.values(), ids=EXPORTED)
+def test_export_has_no_callback_and_no_float64(platform, options):
     def loss(sde, key):
-        return jl.simulate(
-            sde, 1, 1, steps=300, paths=4096, key=key, scheme=getattr(jl, scheme)()
-        ).final.var()
+        return jl.simulate(sde, 1, 1, steps=300, paths=4096, key=key, **options).final.var()
 
     def both(sde_leaves, key):
         sde = jax.tree.unflatten(structure, sde_leaves)
         return loss(sde, key), jax.tree.leaves(jax.grad(loss)(sde, key))
 
-    leaves, structure = jax.tree.flatten(
-        jl.SDE(jl.Affine(1, 0.1), jl.LevyProcess(jl.CGMY(1, 5, 5, 1.5)))
-    )
+    sde = jl.SDE(jl.Affine(1, 0.1), jl.LevyProcess(jl.CGMY(1, 5, 5, 1.5)))
+    if "solver" in options:
+        sde += jl.CIR(1, 1, 0.3) + jl.Jumps(jl.Atoms([1.0], [1.0]), rate=jl.Affine(1, 0.1))
+    leaves, structure = jax.tree.flatten(sde)
     exported = jax.export.export(jax.jit(both), platforms=[platform])(leaves, KEY)
     program = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
     assert any("stablehlo.while" in line for line in program)

@@ -49,6 +49,9 @@ DIFFERENTIATED = {
         jl.SDE(lambda t, x: jnp.where(x > 1, a, b * x), BROWNIAN)
     ).final.sum(),
     "no throw": lambda a, b: paths(jl.SDE(jl.Power(a, b), BROWNIAN), throw=False).final.sum(),
+    "jumps": lambda a, b: paths(
+        jl.CIR(a, b, 0.3) + jl.Jumps(jl.Atoms([0.1], [1.0]), rate=lambda t, x: b * x), a
+    ).final.sum(),
     "black_scholes": lambda a, b: finance.black_scholes(a, 1.5, b, 0.3),
     "implied_vol": lambda a, b: finance.implied_vol(0.1 * b, a, 2.5, 1.0),
 }

@@ -42,10 +42,12 @@ def ramped_where_needed(noise: OrderedNoise, motion: EventMotion, *others: Any) 
 
     `others` are the starts and the grid.
     """
-    inputs = noise, motion.rates, motion.flow, motion.jumps, others
-    if not is_traced(inputs):
+    inputs = motion.rates, motion.flow, motion.jumps, others
+    if not is_traced((noise, inputs)):
         return noise
-    return _ramped(noise, motion.follows_state, is_differentiated(inputs))
+    return _ramped(noise, motion.follows_state, jax.tree.leaves(inputs))
 
 
-_ramped = plain_jit(OrderedNoise.with_ramps)
+@plain_jit
+def _ramped(noise: OrderedNoise, kinds: tuple[bool, ...], inputs: list[Any]) -> OrderedNoise:
+    return noise.with_ramps(kinds, is_differentiated((noise, inputs)))

@@ -119,7 +119,9 @@ class Walk(eqx.Module):
         if isinstance(self.motion, EventMotion):
             start = start._replace(rate_shift=jnp.asarray(rate_shift, self.grid.dtype))
         ends = solve(chunk, self.motion, self.noise, self.grid, start, self.dates)
-        too_many = ends.too_many_jumps if ends.stop is None else ends.stop.cause != Cause.NONE
+        too_many = ends.too_many_jumps
+        if ends.stop is not None and self.max_jumps is not None:
+            too_many = ends.stop.cause == Cause.TOO_MANY_JUMPS
         least, greatest = ends.tracked["sigma"]
         soundness = Soundness(least, greatest, ends.not_finite & ~too_many, too_many)
         return ends.xs.x, soundness, ends.tracked.get("extreme")

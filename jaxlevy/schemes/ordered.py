@@ -143,10 +143,16 @@ def _take_apart(
         # On a coarse ladder, small changes of the model do not move the cutoff.
         horizon *= jnp.exp2(jnp.round(jnp.log2(rate)))
     spacing = dataclasses.replace(spacing, horizon=horizon)
-    keep_finite = term is not None or refinement is not None
-    more = 1 if refinement is None else refinement
-    # A term's size may make much of any jump, so it gets none that its measure has not.
-    parts = cut(process, spacing, scheme.cutoff, None, scheme.ramp, keep_finite, more, term is None)
+    parts = cut(
+        process,
+        spacing,
+        scheme.cutoff,
+        ramp=scheme.ramp,
+        keep_finite=term is not None or refinement is not None,
+        refinement=1 if refinement is None else refinement,
+        # A term's size may make much of any jump, so it gets none that its measure has not.
+        may_revive=term is None,
+    )
     branches, x, faults = parts.branches, parts.cutoff, []
     finite = branches.inner_index < 0
     if term is None or term.compensated:

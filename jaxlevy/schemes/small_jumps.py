@@ -69,6 +69,7 @@ def cut(
     cutoff: Array | None,
     budget_for: Callable[[Array], Array] | None = None,
     ramp: bool = False,
+    *,
     keep_finite: bool = False,
     refinement: Real = 1,
     may_revive: bool = True,
