@@ -7,6 +7,7 @@ from .calibration.likelihood import log_likelihood, standard_errors
 from .calibration.loop import calibrate
 from .engine.simulate import euler, increments, simulate
 from .estimation.estimate import Estimate
+from .estimation.means import estimate
 from .estimation.multilevel import AccuracyError, expectation
 from .measures.atoms import Atoms
 from .measures.base import AbstractMeasure, Sum
@@ -37,6 +38,7 @@ from .solver.tracking import (
     Minimum,
     SmoothPassage,
 )
+from .sources.sobol import Sobol
 
 __all__ = [
     "CGMY",
@@ -79,6 +81,7 @@ __all__ = [
     "PerPath",
     "Power",
     "SmoothPassage",
+    "Sobol",
     "Solution",
     "Spline",
     "Stable",
@@ -90,6 +93,7 @@ __all__ = [
     "VarianceGamma",
     "analysis",
     "calibrate",
+    "estimate",
     "euler",
     "expectation",
     "finance",

@@ -33,6 +33,8 @@ class Spacing(eqx.Module):
         relative: Each step's length over the mean length, or `None` for equal steps.
         distinct: For uneven steps that are concrete, the values in `relative` that differ by more
             than rounding, and which of them each step has.
+        finest: The `relative` length of the shortest step that the default cutoff must resolve,
+            if that is not the shortest of all.
     """
 
     horizon: Float[Array, ""]
@@ -40,6 +42,7 @@ class Spacing(eqx.Module):
     coarse: bool = eqx.field(static=True)
     relative: Float[Array, " steps"] | None = None
     distinct: tuple[Float[Array, " lengths"], Int[Array, " steps"]] | None = None
+    finest: float | None = eqx.field(static=True, default=None)
 
 
 def equal_spacing(horizon: Any, steps: int) -> Spacing:

@@ -10,18 +10,21 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._core.cpu import materialise, materialise_pair
+from .._core.piecewise import read
 from .._core.special import fast_log
 from ..schemes.ordered import OrderedNoise
 from ..schemes.streams import Arrival, JumpStream
-from ..sources.source import Source
-from ..sources.transforms import coarse_uniform
+from ..sources.transforms import coarse_uniform, uniform
 
 Lanes = Float[Array, " lanes"]
+Leading = UInt32[Array, "streams orders lanes"]
 # Streams of a jump's source, after those of its normals.
 _CHOICE, _RANK = 2**30, 2**29
+# The jumps of each stream that take Sobol points.
+_EVEN_JUMPS = 12
 
 
 class Cause(enum.IntEnum):
@@ -76,17 +79,54 @@ def streams_of(noise: OrderedNoise) -> list[tuple[int, JumpStream]]:
     return [(kind, stream) for kind, streams in enumerate(noise.streams) for stream in streams]
 
 
-def _wait_and_choice(source: Source, paths: Array, count: Any, dtype: Any) -> tuple[Lanes, Lanes]:
+def leading_words(
+    noise: OrderedNoise, paths: Int[Array, " lanes"], orders: int = 3 * _EVEN_JUMPS
+) -> Leading | None:
+    """The Sobol coordinates of each stream's first jumps: a wait, a choice and a rank for each.
+
+    Paths reach them at different turns, so they are computed beforehand.
+    """
+    count = len(streams_of(noise))
+    if noise.source.points is None or not count:
+        return None
+    stream = jnp.arange(count, dtype=jnp.int32)[:, None, None]
+    source = noise.source.stream(stream + 1).share(noise.motions + stream, noise.sobol_uses)
+    return source.even_words(paths[None, None], jnp.arange(orders, dtype=jnp.int32)[None, :, None])[
+        0
+    ]
+
+
+def _leading_or(
+    pseudo_random: Array, leading: Leading | None, stream: Any, order: Int[Array, " lanes"]
+) -> UInt32[Array, " lanes"]:
+    if leading is None:
+        return pseudo_random
+    _, orders, lanes = leading.shape
+    row = stream * orders + jnp.minimum(order, orders - 1)
+    even = materialise(read(leading.ravel(), row * lanes + jnp.arange(lanes, dtype=jnp.int32)))
+    return jnp.where(order < orders, even, pseudo_random)
+
+
+def _uniforms(
+    noise: OrderedNoise, leading: Leading | None, paths: Array, stream: Any, count: Array
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The choice and the rank of a stream's jump number `count`, and the wait that follows it."""
+    source, dtype = noise.source.stream(stream + 1), noise.most_jumps.dtype
     wait, choice = source.stream(0, _CHOICE).words(paths, count)
+    rank, fine = source.stream(0, _RANK).words(paths, count)
+    choice, rank, wait = (
+        _leading_or(word, leading, stream, jnp.maximum(3 * count - before, 0))
+        for word, before in ((choice, 2), (rank, 1), (wait, 0))
+    )
     wait, choice = materialise_pair(coarse_uniform(wait, dtype), coarse_uniform(choice, dtype))
-    return -fast_log(wait), choice
+    return choice, materialise(uniform((rank, fine), dtype)), -fast_log(wait)
 
 
 def wind_clocks(noise: OrderedNoise, paths: Int[Array, " lanes"]) -> Clocks:
     """The clocks at the start."""
     dtype, none = noise.most_jumps.dtype, jnp.zeros_like(paths)
-    sources = [noise.source.stream(number + 1) for number in range(len(streams_of(noise)))]
-    waits = tuple(_wait_and_choice(source, paths, 0, dtype)[0] for source in sources)
+    streams, leading = range(len(streams_of(noise))), leading_words(noise, paths, 1)
+    waits = tuple(_uniforms(noise, leading, paths, stream, none)[2] for stream in streams)
     return Clocks(waits, (none,) * len(waits), Stop(none, none.astype(dtype)), none > 0)
 
 
@@ -105,6 +145,7 @@ def first_to_fire(
 def draw_jumps(
     noise: OrderedNoise,
     thresholds: list[Array],
+    leading: Leading | None,
     normals: int,
     paths: Int[Array, " lanes"],
     clocks: Clocks,
@@ -114,9 +155,9 @@ def draw_jumps(
     dtype, streams = noise.most_jumps.dtype, [stream for _, stream in streams_of(noise)]
     numbered = enumerate(clocks.counts)
     count = 1 + functools.reduce(jnp.add, (jnp.where(fired == n, c, 0) for n, c in numbered))
-    source = noise.source.stream(jnp.maximum(fired, 0) + 1 if len(streams) > 1 else 1)
-    wait, choice = _wait_and_choice(source, paths, count, dtype)
-    rank = materialise(source.stream(0, _RANK).uniforms(paths, count, dtype))
+    stream = jnp.maximum(fired, 0) if len(streams) > 1 else 0
+    choice, rank, wait = _uniforms(noise, leading, paths, stream, count)
+    source = noise.source.stream(stream + 1)
     arrivals = (s.draw(edges, choice, rank) for s, edges in zip(streams, thresholds, strict=True))
     return Drawn(tuple(arrivals), wait, source.several_normals(paths, count, normals, dtype))
 

@@ -22,7 +22,7 @@ from .._core.loops import Loop, Output, run_loop
 from ..schemes.base import Probes
 from ..schemes.ordered import OrderedNoise
 from ..solver.state import State
-from .clocks import Cause, run_down, streams_of
+from .clocks import Cause, leading_words, run_down, streams_of
 from .event_motion import EventMotion
 from .lanes import choose
 from .motion import Position
@@ -159,7 +159,7 @@ def advance_by_events(
 
     cells = jax.tree.map(empty, position.x) if keep_states or probes is not None else None
     thresholds = [stream.thresholds() for _, stream in streams_of(noise)]
-    inputs = Inputs(motion, noise, thresholds, leg, probes)
+    inputs = Inputs(motion, noise, thresholds, leading_words(noise, leg.paths), leg, probes)
     loop = Loop(functools.partial(_turn, keep_states), _unfinished, max(3 * rows // 2, 64))
     inputs, coasts = jax.tree.map(_as_array, inputs), jnp.zeros((), jnp.int32)
     (state, _), cells = run_loop(loop, inputs, (state, coasts), cells, _SECOND_ORDER)

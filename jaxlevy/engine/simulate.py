@@ -24,6 +24,7 @@ from ..solver.euler import AbstractSolver, as_solver
 from ..solver.solution import Solution
 from ..solver.state import PerPath, State, as_state, state_size
 from ..solver.tracking import AbstractTracker, as_trackers
+from ..sources.sobol import Sobol, as_points, copies_of
 from .batch import Batch, over_paths
 from .checks import (
     check_floor,
@@ -56,6 +57,7 @@ def simulate(
     t0: Real = 0.0,
     scheme: AbstractScheme | None = None,
     solver: AbstractSolver | None = None,
+    source: Sobol | None = None,
     save_at: Real | Literal["steps"] | None = None,
     track: dict[str, AbstractTracker] | None = None,
     mesh: Mesh | None = None,
@@ -80,6 +82,8 @@ def simulate(
         t0: The start time.
         scheme: How the increments are drawn. The default is `GaussianSmallJumps()`.
         solver: How a step is taken: `Euler()`, which is the default, or `JumpAdapted()`.
+        source: `Sobol()` for a more accurate mean from as many paths, which then depend on each
+            other. `estimate` gives its standard error. The default is pseudo-random numbers.
         save_at: `None` for the end only, `"steps"` for every state on the grid, or sorted times.
             A time between grid points is hit exactly, by a part of the step.
         track: Statistics to carry along each path, such as `{"high": Maximum()}`.
@@ -103,7 +107,7 @@ def simulate(
         time_grid = as_grid(t0, t1, steps, grid, dtype)
         batch = _batch(paths, time_grid, width, mesh, progress, events)
         saving = as_saving(save_at, t0, t1, grid, batch.layout, dtype)
-    ts = _saved_times(saving, time_grid)
+    ts, points = _saved_times(saving, time_grid), as_points(source, batch.count)
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
 
@@ -129,7 +133,7 @@ def simulate(
         shared, own = (nan_below_floor(sde, one, x) for x in (shared, own))
     with throwing(throw):
         checks: list[Check] = [*raise_known(driver_check, start_check, floor_check)]
-    inputs = motion, noise, time_grid, shared, saving
+    inputs = motion, noise.with_points(points), time_grid, shared, saving
     run = solve_past_failures if not throw and is_traced((own, inputs)) else solve
     if isinstance(motion, EventMotion) and any(motion.follows_state):
         run, inputs = solve_checking_rates, (run, *inputs)
@@ -140,8 +144,9 @@ def simulate(
         checks.append(check_overshoots(ends.overshot, ends.ok))
     if throw:
         checks.append(check_paths(ends.not_finite, ends.too_many_jumps, noise.jump_limit))
+    solution = Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok, copies_of(points))
     with throwing(throw):
-        return enforce(Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok), *checks)
+        return enforce(solution, *checks)
 
 
 def increments(
@@ -153,6 +158,7 @@ def increments(
     key: PRNGKeyArray,
     paths: int | None = None,
     scheme: AbstractScheme | None = None,
+    source: Sobol | None = None,
     mesh: Mesh | None = None,
     throw: bool = True,
 ) -> Float[Array, "..."]:
@@ -170,11 +176,12 @@ def increments(
     with throwing(throw):
         time_grid = as_grid(0.0, t1, steps, grid, dtype)
     batch = _batch(paths, time_grid, count_components([driver]), mesh, False)
+    points = as_points(source, batch.count)
     size = batch.count * time_grid.steps * math.prod(driver.shape) * dtype.itemsize
     check_output_fits(size, mesh, "Use simulate with save_at or track, which stores no increments.")
     noise, driver_check = prepare_noise(as_scheme(scheme), (driver,), time_grid.spacing, key)
     checks = raise_known(driver_check) if throw else [driver_check]
-    values, not_finite, too_many_jumps = over_paths(record, batch, None, noise)
+    values, not_finite, too_many_jumps = over_paths(record, batch, None, noise.with_points(points))
     if throw:
         return enforce(values, *checks, check_paths(not_finite, too_many_jumps, noise.jump_limit))
     failed = jnp.expand_dims(not_finite | too_many_jumps, range(not_finite.ndim, values.ndim))

@@ -19,7 +19,7 @@ from ..schemes.ordered import OrderedNoise
 from ..schemes.small_jumps import MOST_JUMPS_IN_A_BLOCK
 from ..solver.state import State, is_finite
 from ..solver.stretch import Stretch
-from .clocks import Cause, Clocks, Drawn, Lanes, draw_jumps, first_to_fire, streams_of
+from .clocks import Cause, Clocks, Drawn, Lanes, Leading, draw_jumps, first_to_fire, streams_of
 from .event_motion import EventMotion
 from .lanes import choose, each_lane, only_lanes
 from .motion import Position
@@ -55,6 +55,7 @@ class Inputs(NamedTuple):
     motion: EventMotion
     noise: OrderedNoise
     thresholds: list[Array]
+    leading: Leading | None
     leg: Leg
     probes: Probes | None
 
@@ -106,7 +107,7 @@ class Turn:
     """One turn of the loop, for the paths that are `active`."""
 
     def __init__(self, inputs: Inputs, state: Progress, backward: bool):
-        self.motion, self.noise, self.thresholds, self.leg, self.probes = inputs
+        self.motion, self.noise, self.thresholds, self.leading, self.leg, self.probes = inputs
         self.state, self.backward, self.active = state, backward, state.row < self.leg.length
         self.row = jnp.minimum(state.row, self.leg.rows - 1)
         self.dtype, self.lanes = self.leg.normals.dtype, len(self.leg.paths)
@@ -151,8 +152,8 @@ class Turn:
         normals = self.motion.marks + self.motion.motions
         if not plan.speeds:
             return Drawn((), plan.span, (jnp.zeros_like(plan.span),) * normals)
-        paths = self.leg.paths
-        return draw_jumps(self.noise, self.thresholds, normals, paths, plan.clocks, plan.fired)
+        tables = self.noise, self.thresholds, self.leading
+        return draw_jumps(*tables, normals, self.leg.paths, plan.clocks, plan.fired)
 
     def step_start(self) -> Place:
         return Place.at_start(self.lanes, self.motion.motions, self.dtype)

@@ -54,11 +54,22 @@ class Estimate(eqx.Module):
         return f"Estimate({text})" + (f"\n{self.levels!r}" if has_table else "")
 
 
-def from_samples(samples: Float[ArrayLike, "paths *shape"]) -> Estimate:
-    """The mean of independent samples along the first axis, with its standard error."""
+def from_samples(samples: Float[ArrayLike, "paths *shape"], copies: int | None = None) -> Estimate:
+    """The mean of the samples along the first axis, with its standard error.
+
+    They are independent, or else sample `i` is in the set `i % copies`, and the sets are. With `d`
+    for a set's summed deviations from the mean, and `n` for its size, the error's square is
+    `sum(d²) / (paths² - sum(n²))`. For a single set it is unknown, and stated as infinite.
+    """
     samples = as_float(samples, "samples")
     count = samples.shape[0] if samples.ndim else 1
     if count < 2:
         raise ValueError(f"A standard error needs at least 2 paths, got {count}. Use more paths.")
-    mean = samples.mean(axis=0)
-    return Estimate(mean, safe_sqrt(jnp.square(samples - mean).mean(axis=0) / (count - 1)))
+    mean, copies = samples.mean(axis=0), copies or count
+    if copies == 1:
+        return Estimate(mean, jnp.full_like(mean, jnp.inf))
+    size, larger = divmod(count, copies)
+    spare = [(0, -count % copies)] + [(0, 0)] * mean.ndim
+    by_set = jnp.pad(samples - mean[None], spare).reshape(-1, copies, *mean.shape).sum(axis=0)
+    pairs = count**2 - larger * (size + 1) ** 2 - (copies - larger) * size**2
+    return Estimate(mean, safe_sqrt(jnp.square(by_set / pairs**0.5).sum(axis=0)))

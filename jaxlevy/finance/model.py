@@ -21,6 +21,7 @@ from ..solver.coefficients import Constant
 from ..solver.sde import SDE
 from ..solver.state import Coefficient
 from ..solver.tracking import Maximum, Minimum
+from ..sources.sobol import Sobol, as_points
 from .arguments import broadcast_terms, entry_fault, positive_faults
 from .black import implied_spread, unsigned
 from .control import time_values
@@ -123,6 +124,7 @@ class LocalLevy(Checked):
         key: PRNGKeyArray,
         throw: bool = True,
         scheme: AbstractScheme | None = None,
+        source: Sobol | None = None,
         mesh: Mesh | None = None,
     ) -> Float[Array, "..."]:
         """Black–Scholes volatilities of European options, all priced on one set of paths.
@@ -135,6 +137,7 @@ class LocalLevy(Checked):
             throw: Whether a fault raises. If not, a strike that no path passes has the volatility
                 NaN, as all have under bad parameters, and compiled code never calls Python.
             scheme: How the increments are drawn, as for `price`.
+            source: `Sobol()` for more accuracy from as many paths.
             mesh: Devices to share the paths among.
         """
         times = known_times(maturities, "maturities")
@@ -144,7 +147,7 @@ class LocalLevy(Checked):
         dates, date = distinct_times(np.broadcast_to(times, strikes.shape).ravel())
         model = self if throw else constant_if_bad(self)
         with throwing(throw):
-            walk, batch, checks = model._walk(dates, strikes, paths, key, scheme, mesh)
+            walk, batch, checks = model._walk(dates, strikes, paths, key, scheme, source, mesh)
         xs, soundness = over_paths(at_dates, batch, None, walk)
         vols, found = _implied_vol(model._market(), walk, xs, soundness, strikes, date, bool(throw))
         with throwing(throw):
@@ -157,12 +160,14 @@ class LocalLevy(Checked):
         paths: Any,
         key: PRNGKeyArray,
         scheme: Any,
+        source: Any,
         mesh: Any,
-        side: int = 0,
+        side: int | None = None,
     ) -> tuple[Walk, Batch, list[Report]]:
         """The paths to `dates`, and the traced faults of the model and of `terms`.
 
-        With a `side` of 1 or -1, they carry the price's maximum or minimum in continuous time.
+        `side` is given if they are for one payoff. With 1 or -1, they carry the price's maximum or
+        minimum in continuous time.
         """
         dtype, paths = common_dtype(self, terms), as_count(paths, "paths", 2)
         checks = raise_known(check_start((self, terms), ()))
@@ -171,8 +176,9 @@ class LocalLevy(Checked):
             extreme = (Maximum if side > 0 else Minimum)(OverSpot(self._market()._growth))
         else:
             schedule, extreme = self._schedule(dates), None
+        options = scheme, mesh, extreme, as_points(source, paths), side is not None
         walk, batch, found = plan_walk(
-            self.sigma, self.driver, schedule, dtype, paths, key, scheme, mesh, extreme
+            self.sigma, self.driver, schedule, dtype, paths, key, *options
         )
         return walk, batch, checks + raise_known(found)
 

@@ -1,7 +1,9 @@
 """Paths of the log of price over forward, for the engine to run."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,11 +29,16 @@ from ..process import LevyProcess
 from ..schemes.base import AbstractScheme, Tile
 from ..schemes.noise import AbstractNoise, Increments, Noise, as_scheme, build_noise
 from ..schemes.ordered import OrderedNoise, build_ordered_noise
+from ..schemes.small_jumps import AbstractCutoffScheme
 from ..solver.state import Coefficient
 from ..solver.tracking import AbstractTracker
+from ..sources.sobol import Points, copies_of, share_of
 from ..sources.threefry import as_key
 from .log_price import LogPrice, ReadingEuler, SigmaRange
 from .schedule import Schedule
+
+# The most steps whose jumps are drawn as one pool.
+_LONGEST_BLOCK = 1024
 
 
 class _Runs(AbstractNoise):
@@ -45,20 +52,32 @@ class _Runs(AbstractNoise):
     noise: Noise
     slots: Int[Array, " steps"]
     run_steps: int = eqx.field(static=True)
+    points: Points | None = None
 
     @property
     def jump_limit(self) -> int | None:
         return self.noise.jump_limit
 
+    def with_points(self, points: Points | None) -> Self:
+        return dataclasses.replace(self, points=points)
+
+    def _each_run(self, function: Callable[[Noise], Any]) -> Any:
+        count = len(jax.tree.leaves(self.noise)[0])
+
+        def one(run: tuple[Noise, Array]) -> Any:
+            return function(run[0].with_points(share_of(self.points, run[1], count)))
+
+        return lax.map(one, (self.noise, jnp.arange(count, dtype=jnp.int32)))
+
     def _one_run(self, tile: Tile) -> Tile:
         return Tile(tile.paths, tile.blocks, self.run_steps, self.run_steps, tile.kernel_numbers)
 
     def draw(self, tile: Tile) -> Increments:
-        [runs] = lax.map(lambda noise: noise.draw(self._one_run(tile)), self.noise)
+        [runs] = self._each_run(lambda noise: noise.draw(self._one_run(tile)))
         return (runs.reshape(-1, len(tile.paths))[self.slots],)
 
     def count_jumps(self, tile: Tile) -> Int[Array, " paths"]:
-        counts = lax.map(lambda noise: noise.count_jumps(self._one_run(tile)), self.noise)
+        counts = self._each_run(lambda noise: noise.count_jumps(self._one_run(tile)))
         return counts.sum(axis=0, dtype=jnp.int32)
 
 
@@ -82,6 +101,14 @@ def _prepare_in_order(
     return (noise, _strip(driver, spacing.horizon.dtype)), faults
 
 
+@functools.partial(reporting, brief=True)
+def _prepare_one_law(
+    scheme: AbstractScheme, driver: LevyProcess, spacing: Spacing, key: PRNGKeyArray
+) -> tuple[tuple[Noise, Array], list[Fault]]:
+    noise, faults = build_noise(scheme, (driver,), spacing, key)
+    return (noise, _strip(driver, spacing.horizon.dtype)), faults
+
+
 def _strip(driver: LevyProcess, dtype: np.dtype) -> Float[Array, "2"]:
     return lax.stop_gradient(jnp.array(cast(driver, dtype).strip(), dtype))
 
@@ -100,12 +127,14 @@ class Walk(eqx.Module):
 
     start: Staged
     motion: Motion | EventMotion
-    noise: _Runs | OrderedNoise
+    noise: AbstractNoise
     grid: TimeGrid
     dates: SavedTimes
     # The least and the greatest sigma at which the price has a mean.
     strip: Float[Array, "2"]
     max_jumps: int | None = eqx.field(static=True)
+    # The independent sets of Sobol paths.
+    copies: int | None = eqx.field(static=True)
 
     def run(self, chunk: Chunk, shift: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
         """The paths at the dates, under `sigma + shift`."""
@@ -157,10 +186,13 @@ def plan_walk(
     scheme: AbstractScheme | None = None,
     mesh: Mesh | None = None,
     extreme: AbstractTracker | None = None,
+    points: Points | None = None,
+    one_payoff: bool = False,
 ) -> tuple[Walk, Batch, Report]:
     """The walk to a schedule's dates, the batch to run it on, and the faults of the driver.
 
-    With a tracker of an `extreme`, the walk follows it in continuous time.
+    With a tracker of an `extreme`, the walk follows it in continuous time. With `one_payoff`, the
+    early dates need no finer cutoff than the others.
     """
     grid, zero, scheme = grid_through(schedule.times, dtype), np.zeros((), dtype), as_scheme(scheme)
     holds: Any = schedule.holds.astype(dtype)
@@ -170,9 +202,15 @@ def plan_walk(
     if extreme is None:
         layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
         motion = stage_motion(equation, ReadingEuler(), {**track}, start.result_types, dtype, mesh)
-        horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
-        (runs, strip), check = _prepare_runs(scheme, driver, horizons, run_steps, key)
-        noise = _Runs(runs, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
+        # Sobol points do most for the largest jumps of the whole path, which runs would split up.
+        whole = points is not None and one_payoff and isinstance(scheme, AbstractCutoffScheme)
+        if whole and len(schedule.run_horizons) > 1 and grid.steps <= _LONGEST_BLOCK:
+            spacing = dataclasses.replace(grid.spacing, finest=1.0)
+            (noise, strip), check = _prepare_one_law(scheme, driver, spacing, key)
+        else:
+            horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
+            (runs, strip), check = _prepare_runs(scheme, driver, horizons, run_steps, key)
+            noise = _Runs(runs, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
     else:
         layout = plan_layout(paths, grid.steps, 1, mesh, events=True)
         solver = ReadingEuler(continuous=True)
@@ -180,7 +218,8 @@ def plan_walk(
         motion = stage_event_motion(equation, solver, {**track, "extreme": extreme}, x, dtype, mesh)
         (noise, strip), check = _prepare_in_order(scheme, driver, grid.spacing, key)
     dates = saved_on_grid(schedule.dates.astype(dtype), schedule.date_steps, layout)
-    walk = Walk(start, motion, noise, grid, dates, strip, scheme.jump_limit)
+    noise = noise.with_points(points)
+    walk = Walk(start, motion, noise, grid, dates, strip, scheme.jump_limit, copies_of(points))
     return walk, Batch(paths, layout, mesh), check
 
 

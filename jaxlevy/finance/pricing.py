@@ -14,6 +14,7 @@ from .._core.sharding import noting_mesh
 from ..engine.batch import Chunk, over_paths
 from ..estimation.estimate import Estimate, from_samples
 from ..schemes.base import AbstractScheme
+from ..sources.sobol import Sobol
 from .control import controlled, misses_mean
 from .model import LocalLevy, as_model
 from .paths import Soundness, Walk
@@ -46,6 +47,7 @@ def price(
     paths: int,
     key: PRNGKeyArray,
     scheme: AbstractScheme | None = None,
+    source: Sobol | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Today's value of an option, with its standard error.
@@ -60,9 +62,11 @@ def price(
         key: A JAX random key.
         scheme: How the increments are drawn. The drift is always that of the true driver, so a
             coarse cutoff biases the price's mean too.
+        source: `Sobol()` for more accuracy from as many paths. The standard error then comes from
+            the spread between its copies.
         mesh: Devices to share the paths among. They do not change the result.
     """
-    return _simulate(_marks, _price, model, option, paths, key, scheme, mesh)
+    return _simulate(_marks, _price, model, option, paths, key, scheme, source, mesh)
 
 
 def greeks(
@@ -72,10 +76,11 @@ def greeks(
     paths: int,
     key: PRNGKeyArray,
     scheme: AbstractScheme | None = None,
+    source: Sobol | None = None,
     mesh: Mesh | None = None,
 ) -> Greeks:
     """The price, delta, gamma, vega and rho by autodiff on one set of paths, as for `price`."""
-    return _simulate(_marks_and_slopes, _greeks, model, option, paths, key, scheme, mesh)
+    return _simulate(_marks_and_slopes, _greeks, model, option, paths, key, scheme, source, mesh)
 
 
 @noting_mesh
@@ -144,8 +149,8 @@ def _discount(market: LocalLevy, option: AbstractOption) -> Array:
     return market.discount(jnp.asarray(option.maturity, market.spot.dtype))
 
 
-def _estimate(samples: Array, control: Array) -> Estimate:
-    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0))
+def _estimate(walk: Walk, samples: Array, control: Array) -> Estimate:
+    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0), walk.copies)
 
 
 @reporting
@@ -154,7 +159,7 @@ def _price(
 ) -> tuple[Estimate, list[Fault]]:
     marks, control = once_differentiable((kept.marks, kept.control))
     payoffs = _discount(market, option) * option._pay(market.spot, marks)
-    return _estimate(payoffs, control), _faults(walk, option, kept)
+    return _estimate(walk, payoffs, control), _faults(walk, option, kept)
 
 
 @reporting
@@ -179,4 +184,4 @@ def _greeks(
     # The rates also move the discount.
     columns = (payoffs, delta, gamma, vega, rho - option.maturity * payoffs)
     faults = _faults(walk, option, kept)
-    return Greeks(*(_estimate(column, control) for column in columns)), faults
+    return Greeks(*(_estimate(walk, column, control) for column in columns)), faults

@@ -155,6 +155,8 @@ class BandRounds(AbstractRounds):
     tile: Tile
     layers: PerBranch
     survival: Float[Array, "branches slots"]
+    # The first share of the band's ranks, if the pool draws those.
+    omitted: PerBranch | None
     steps: Int[Array, " rows"]
     fractions: Float[Array, " rows"] | None
 
@@ -192,6 +194,9 @@ class BandRounds(AbstractRounds):
                     times = self._uniforms(source, jnp.int32(_TIMES), slot, steps)
                     in_use = [u & (time <= until) for u, time in zip(in_use, times, strict=True)]
                 ranks = self._uniforms(source, jnp.int32(_RANKS), slot, steps)
+                if self.omitted is not None:
+                    pairs = zip(in_use, ranks, strict=True)
+                    in_use = [used & (rank > self.omitted[branch]) for used, rank in pairs]
                 round_ = _Round(branch, first_row, list(map(_position, ranks)), in_use)
                 return slot + _ROUND_SLOTS, visit(total, round_)
 

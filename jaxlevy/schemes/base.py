@@ -41,6 +41,11 @@ class Tile(eqx.Module):
         return len(self.blocks) * self.length
 
     @property
+    def block_count(self) -> int:
+        """That of the whole path."""
+        return -(-self.steps // self.length)
+
+    @property
     def first_step(self) -> Int[Array, ""]:
         return self.blocks[0] * self.length
 

@@ -53,7 +53,9 @@ def default_budget(
     for_skewness, worth_drawing = jnp.round(2 ** (jnp.ceil(logs * (4 / math.log(2))) / 4))
     steps, relative = lax.stop_gradient((spacing.steps, spacing.relative))
     # Even the shortest step gets a jump.
-    shortest_steps = steps if relative is None else jnp.round(steps / relative.min())
+    shortest_steps = (
+        steps if relative is None else jnp.round(steps / (spacing.finest or relative.min()))
+    )
     budget = jnp.maximum(for_skewness, jnp.minimum(worth_drawing, shortest_steps))
     most = jnp.maximum(MOST_JUMPS, MOST_JUMPS_IN_A_STEP * steps)
     return jnp.where(index < 0, most, jnp.clip(budget, FEWEST_JUMPS, most)).astype(scale.dtype)

@@ -7,12 +7,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.cpu import materialise
+from ..measures.branches import PerBranch
 from ..sources.source import Source
 from .band import Band, BandRounds
 from .base import AbstractLaw, Probes, Tile
+from .brownian import step_normals
 from .jumps import LargeJumps
-from .pool import Pool
+from .pool import Pool, sobol_uses
 from .rounds import add_rounds
+
+# With Sobol points, the band leaves the ranks below this to the pool.
+_LEADING_RANKS = 16
 
 
 class JumpDiffusion(AbstractLaw):
@@ -39,17 +44,33 @@ class JumpDiffusion(AbstractLaw):
         relative = jnp.asarray(self.relative).at[steps].get(mode="clip")[:, None]
         return self.mean * relative, self.deviation * jnp.sqrt(relative)
 
+    def _normals(self, source: Source, tile: Tile) -> Float[Array, "rows paths"]:
+        uses = 1 if self.jumps is None else sobol_uses(len(self.jumps.reach))
+        return step_normals(source.share(0, uses), tile, self.mean.dtype, self.relative)
+
+    def _left_to_pool(self, source: Source) -> PerBranch:
+        """How many of the band's first ranks the pool draws all the same, from Sobol points."""
+        assert self.band is not None
+        leading = 0 if source.points is None else _LEADING_RANKS
+        return jnp.clip(leading - self.band.start, 0, self.band.width)
+
     def _pool(self, source: Source, tile: Tile, probes: Probes | None = None) -> Pool:
         assert self.jumps is not None
         reach, band = self.jumps.reach, self.band
-        skip = (reach, jnp.zeros_like(reach)) if band is None else (band.start, band.width)
+        skip = reach, jnp.zeros_like(reach)
+        if band is not None:
+            kept = self._left_to_pool(source)
+            skip = band.start + kept, band.width - kept
         relative = None if self.relative is None else tile.of_steps(self.relative)
         return Pool(source, tile, *lax.stop_gradient((reach, *skip, relative)), probes)
 
     def _band_rounds(self, source: Source, tile: Tile, probes: Probes | None = None) -> BandRounds:
         assert self.band is not None
+        band, omitted = self.band, None
+        if source.points is not None:
+            omitted = self._left_to_pool(source) / jnp.where(band.width > 0, band.width, 1)
         rows = (tile.step_indices, None) if probes is None else (probes.step, probes.fraction)
-        return BandRounds(source, tile, self.band.layers, self.band.survival, *rows)
+        return BandRounds(source, tile, band.layers, band.survival, omitted, *rows)
 
     def add_jumps(self, base: Float[Array, "rows paths"], source: Source, tile: Tile) -> Array:
         """Add to each step of `base` the large jumps that fall in it."""
@@ -61,7 +82,7 @@ class JumpDiffusion(AbstractLaw):
 
     def draw(self, source: Source, tile: Tile) -> Float[Array, "rows paths"]:
         mean, deviation = self._scaled(tile.step_indices)
-        normals = source.normals(tile.paths, tile.first_step, tile.rows, self.mean.dtype)
+        normals = self._normals(source, tile)
         return self.add_jumps(materialise(mean + deviation * normals), source, tile)
 
     def count_jumps(self, source: Source, tile: Tile) -> Int[Array, " paths"]:
@@ -76,7 +97,10 @@ class JumpDiffusion(AbstractLaw):
         self, source: Source, tile: Tile, probes: Probes
     ) -> Float[Array, "probes paths"]:
         dtype = self.mean.dtype
-        ends = source.normals_at(tile.paths, probes.step, dtype)
+        if source.points is None:
+            ends = source.normals_at(tile.paths, probes.step, dtype)
+        else:
+            ends = self._normals(source, tile).at[probes.step - tile.first_step].get(mode="clip")
         fresh = source.stream(0, 1).normals_at(tile.paths, probes.index, dtype)
         since_last_probe = jnp.zeros_like(ends)
         if self.jumps is not None:

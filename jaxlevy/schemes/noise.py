@@ -1,9 +1,10 @@
 """The noise of a whole equation, from the laws of its drivers' components."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +22,7 @@ from .._core.parameters import parameter_faults
 from ..grid import Spacing
 from ..measures.base import model_faults
 from ..process import AbstractDriver, CommonFactors, LevyProcess
+from ..sources.sobol import Points, share_of
 from ..sources.source import Source
 from .base import AbstractLaw, AbstractScheme, Probes, Tile
 from .small_jumps import GaussianSmallJumps
@@ -40,6 +42,10 @@ class AbstractNoise(eqx.Module):
     @abc.abstractmethod
     def draw(self, tile: Tile) -> Increments:
         """The total of each step."""
+
+    @abc.abstractmethod
+    def with_points(self, points: Points | None) -> Self:
+        """The same laws, with these Sobol points for the numbers that matter most."""
 
     def draw_partial(self, tile: Tile, probes: Probes) -> Increments:
         """The part of its step's total that has arrived at each probe."""
@@ -65,10 +71,14 @@ class Noise(AbstractNoise):
     # For each group, the numbers of its components, counted across the drivers.
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     max_jumps: int | None = eqx.field(static=True)
+    points: Points | None = None
 
     @property
     def jump_limit(self) -> int | None:
         return self.max_jumps
+
+    def with_points(self, points: Points | None) -> Self:
+        return dataclasses.replace(self, points=points)
 
     def fork(self, first: ArrayLike, second: ArrayLike) -> "Noise":
         """The same laws, with independent random numbers for each pair of integers."""
@@ -77,11 +87,17 @@ class Noise(AbstractNoise):
 
     def each(self, function: Callable[[Any, Source], Any]) -> Any:
         """`function(law, source)` for all components in order, on an axis before the paths'."""
-        traced_once = jax.jit(function)
+        total = sum(map(len, self.members))
 
-        def for_group(law: Any, source: Source, count: int) -> Any:
+        def for_one(law: Any, source: Source, number: Any) -> Any:
+            return function(law, source.with_points(share_of(self.points, number, total)))
+
+        traced_once = jax.jit(for_one)
+
+        def for_group(law: Any, source: Source, members: tuple[int, ...]) -> Any:
+            count, group = len(members), (law, source, np.array(members, np.int32))
             if count == 1:
-                return jax.tree.map(lambda leaf: leaf[..., None, :], function(law, source))
+                return jax.tree.map(lambda v: v[..., None, :], for_one(law, source, members[0]))
 
             # Written in place, the results need no transposing.
             def place(whole: Any, member: Any) -> tuple[Any, None]:
@@ -90,11 +106,11 @@ class Noise(AbstractNoise):
                 parts = jax.tree.map(lambda leaf: leaf[..., None, :], traced_once(*arguments))
                 return jax.tree.map(put, whole, parts), None
 
-            one = jax.eval_shape(traced_once, *jax.tree.map(lambda leaf: leaf[0], (law, source)))
+            one = jax.eval_shape(traced_once, *jax.tree.map(lambda leaf: leaf[0], group))
             empty = jax.tree.map(
                 lambda leaf: jnp.zeros((*leaf.shape[:-1], count, leaf.shape[-1]), leaf.dtype), one
             )
-            return lax.scan(place, empty, (jnp.arange(count, dtype=jnp.int32), law, source))[0]
+            return lax.scan(place, empty, (jnp.arange(count, dtype=jnp.int32), *group))[0]
 
         order = np.argsort([index for members in self.members for index in members])
 
@@ -104,7 +120,7 @@ class Noise(AbstractNoise):
                 return jnp.stack([components[..., index, :] for index in order.tolist()], axis=-2)
             return components[..., order, :] if (np.diff(order) < 0).any() else components
 
-        groups = list(map(for_group, self.laws, self.sources, map(len, self.members)))
+        groups = list(map(for_group, self.laws, self.sources, self.members))
         return jax.tree.map(in_order, *groups) if groups else None
 
     def mix(self, components: Float[Array, "rows components paths"]) -> Increments:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,8 +21,10 @@ from ..measures.base import AbstractMeasure, model_faults
 from ..measures.inversion import expected_count
 from ..measures.quadrature import log_moments
 from ..process import AbstractDriver, LevyProcess
+from ..sources.sobol import Points
 from ..sources.source import Source
 from .base import AbstractScheme, Tile
+from .brownian import step_normals
 from .noise import AbstractNoise, Increments, build_noise
 from .small_jumps import MOST_JUMPS_IN_A_BLOCK, MOVING_GRID, AbstractCutoffScheme, cut
 from .streams import JumpStream, merge_streams
@@ -63,6 +65,7 @@ class OrderedNoise(AbstractNoise):
         remainders: The drifts and the Gaussians.
         source: Where the numbers come from.
         most_jumps: The count of jumps past which a path has failed.
+        relative: The lengths of uneven steps, over their mean.
         motions: The number of Brownian motions.
         refinable: For each kind, whether a finer level has more of its jumps.
         always_ramped: Whether the user asked for the ramp in every pass.
@@ -72,6 +75,7 @@ class OrderedNoise(AbstractNoise):
     remainders: Remainders
     source: Source
     most_jumps: Float[Array, ""]
+    relative: Float[Array, " steps"] | None
     motions: int = eqx.field(static=True)
     refinable: tuple[bool, ...] = eqx.field(static=True)
     always_ramped: bool = eqx.field(static=True)
@@ -79,6 +83,14 @@ class OrderedNoise(AbstractNoise):
     @property
     def jump_limit(self) -> None:
         return None  # The loop counts the jumps itself.
+
+    @property
+    def sobol_uses(self) -> int:
+        """The uses that share the dimensions: each Brownian motion, and then each stream."""
+        return self.motions + sum(map(len, self.streams))
+
+    def with_points(self, points: Points | None) -> Self:
+        return dataclasses.replace(self, source=self.source.with_points(points))
 
     def fork(self, first: Any, second: Any) -> "OrderedNoise":
         """The same laws, with independent random numbers for each pair of integers."""
@@ -89,8 +101,8 @@ class OrderedNoise(AbstractNoise):
         dtype = self.most_jumps.dtype
 
         def normals(motion: Any) -> Array:
-            source = self.source.stream(0, motion)
-            return source.normals(tile.paths, tile.first_step, tile.rows, dtype)
+            source = self.source.stream(0, motion).share(motion, self.sobol_uses)
+            return step_normals(source, tile, dtype, self.relative)
 
         return (lax.map(normals, jnp.arange(self.motions, dtype=jnp.int32)),)
 
@@ -265,6 +277,7 @@ def build_ordered_noise(
         remainders,
         Source.from_key(key).fork(0, 1),
         lax.stop_gradient(jnp.asarray(most, dtype)),
+        lax.stop_gradient(spacing.relative),
         motions,
         tuple(refinement is not None and scheme.cutoff is None and not whole for whole in wholes),
         scheme.ramp,

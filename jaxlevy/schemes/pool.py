@@ -7,7 +7,7 @@ block. The pool takes rounds of slots until every path has passed its last jump.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from .._core.cpu import materialise
 from .._core.special import fast_log
 from ..measures.branches import PerBranch
 from ..sources.source import Source
+from ..sources.threefry import Words
 from ..sources.transforms import uniform
 from .base import Probes, Tile
 from .jumps import LargeJumps
@@ -28,6 +29,15 @@ from .rounds import AbstractRounds, Round
 T = TypeVar("T")
 
 _MOST_SLOTS = 4
+# The slots that Sobol points fill. Rounds of any size end there.
+_EVEN_SLOTS = 36
+# The stream of those jumps' times.
+_TIMES = 2**27
+
+
+def sobol_uses(branches: int) -> int:
+    """What shares a law's dimensions: its Gaussian, each branch's ranks, and their times."""
+    return 1 + 2 * branches
 
 
 class _Round(NamedTuple):
@@ -114,6 +124,46 @@ class Pool(AbstractRounds):
             row = _next_probe(probes, tile.first_step + row, fraction)
         return row * len(tile.paths) + jnp.arange(len(tile.paths), dtype=jnp.int32)[None, None]
 
+    def _even_words(self, source: Source, use: Array, slot: Array) -> Words:
+        tile = self.tile
+        source = source.share(use, sobol_uses(len(self.reach)))
+        source = source.share(tile.blocks[None, :, None], tile.block_count)
+        return source.even_words(tile.paths[None, None], slot)
+
+    def _first_uniforms(self, source: Source, branch: Array) -> Array:
+        if source.points is None:
+            return source.uniforms(self.tile.paths[None, None], 0, self.reach.dtype)
+        words = self._even_words(source, 1 + branch, jnp.zeros((1, 1, 1), jnp.int32))
+        return materialise(uniform(words, self.reach.dtype))
+
+    def _gaps_and_times(
+        self, source: Source, branch: Array, slots: Int[Array, "slots 1 1"], spread: Array
+    ) -> tuple[Words, UInt32[Array, "slots blocks paths"]]:
+        """The bits of the gap in ranks that follows each slot, and of its jump's step."""
+        # 32 bits are enough for a gap in float32, which leaves the second word uncomputed.
+        precise = self.reach.dtype == np.float64
+
+        def pseudo_random() -> Any:
+            word, fine = source.words(self.tile.paths[None, None], slots + 1)
+            word = materialise(word)
+            # One product gives the step in its high word, and a fresh uniform in its low word.
+            return word * spread, fine if precise else None, word
+
+        def even() -> Any:
+            gap, fine = self._even_words(source, 1 + branch, slots + 1)
+            if self.tile.steps == 1:
+                return gap, fine if precise else None, gap
+            use = 1 + len(self.reach) + branch
+            time, _ = self._even_words(source.stream(_TIMES), use, slots)
+            return gap, fine if precise else None, time
+
+        if source.points is None:
+            gap, fine, time = pseudo_random()
+        else:
+            early = any_left((slots[0, 0, 0] < _EVEN_SLOTS) & source.points.reaches(0))
+            gap, fine, time = lax.cond(early, even, pseudo_random)
+        return (gap, jnp.uint32(2**31) if fine is None else fine), time
+
     def fold(self, visit: Callable[[T, Round], T], total: T) -> T:
         tile, dtype = self.tile, self.reach.dtype
         paths, blocks = tile.paths[None, None], tile.blocks[None, :, None]
@@ -133,12 +183,8 @@ class Pool(AbstractRounds):
 
             def one_round(state: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
                 slot, arrival, total = state
-                word, spare = source.words(paths, slot + slots + 1)
-                word = materialise(word)
-                # One product gives the step in its high word, and a fresh uniform in its low word.
-                # That is enough for a gap in float32, and leaves the spare word uncomputed.
-                fine = spare if dtype == np.float64 else jnp.uint32(2**31)
-                gaps = materialise(-fast_log(uniform((word * spread, fine), dtype)) * stretch)
+                gap, time = self._gaps_and_times(source, branch, slot + slots, spread)
+                gaps = materialise(-fast_log(uniform(gap, dtype)) * stretch)
                 # A running sum in slot order, so that no digit depends on the size of a round.
                 arrivals = jnp.broadcast_to(arrival, gaps.shape)
                 for earlier in range(count - 1):
@@ -146,13 +192,13 @@ class Pool(AbstractRounds):
                 beyond = arrivals >= self.skip_from[branch]
                 ranks = jnp.where(beyond, arrivals + self.skipped[branch], arrivals)
                 ranks = jnp.where(arrivals < last, ranks, jnp.finfo(dtype).max)
-                cell = self._place(source, slot + slots, _high_word(word, spread), spread)
+                cell = self._place(source, slot + slots, _high_word(time, spread), spread)
                 total = visit(total, _Round(branch, ranks, arrivals < last, cell))
                 return slot + count, arrivals[-1:] + gaps[-1:], total
 
             # The first arrival is the largest jump, whose tail needs all the bits next to 0.
             below_one = 1 - float(np.finfo(dtype).epsneg)
-            first = -jnp.log1p(-below_one * source.uniforms(paths, 0, dtype))
+            first = -jnp.log1p(-below_one * self._first_uniforms(source, branch))
             first = jnp.where(real_steps > 0, first * stretch, jnp.inf)
             start = (jnp.zeros((), jnp.int32), first, total)
             return lax.while_loop(lambda state: any_left(state[1] < last), one_round, start)[2]

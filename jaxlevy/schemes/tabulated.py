@@ -20,7 +20,7 @@ from ..fourier.spectrum import Spectrum, survey
 from ..grid import Spacing
 from ..process import LevyProcess
 from ..sources.source import Source
-from ..sources.transforms import uniform, with_random_sign
+from ..sources.transforms import folded, uniform, with_random_sign
 from .base import AbstractLaw, AbstractScheme, Tile
 from .small_jumps import GaussianSmallJumps
 
@@ -58,7 +58,12 @@ class QuantileTable(AbstractLaw):
     row: Int[Array, " steps"] | None = None
 
     def draw(self, source: Source, tile: Tile) -> Float[Array, "rows paths"]:
-        words = source.words(tile.paths[None], tile.step_indices[:, None])
+        address = tile.paths[None], tile.step_indices[:, None]
+        if source.points is None:
+            words = source.words(*address)
+        else:
+            word, fine = source.even_words(*address)
+            words = folded((materialise(word), fine))
         distance = _distance(fast_log(uniform(words, self.shift.dtype)))
         place = materialise(with_random_sign(distance, words[0]))
         row = 0 if self.row is None else tile.of_steps(self.row)[:, None]

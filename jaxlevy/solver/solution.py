@@ -22,6 +22,7 @@ class Solution(eqx.Module):
         xs: The states at `ts`, of shape `(paths, len(ts), *state)`.
         tracked: The result of each tracker in `track`, by name.
         ok: Of shape `(paths,)`. False where the state is not finite, or `max_jumps` was passed.
+        copies: Under `Sobol`, the number of independent sets. Path `i` is in the set `i % copies`.
     """
 
     final: State
@@ -29,6 +30,11 @@ class Solution(eqx.Module):
     xs: State
     tracked: dict[str, Any]
     ok: Bool[Array, "..."]
+    copies: int | None = eqx.field(static=True, default=None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of release 0.1.0 have no `copies`.
+        vars(self).update({"copies": None} | state)
 
     def __repr__(self) -> str:
         leaves = [self.ok, *jax.tree.leaves(self.final)]
@@ -37,6 +43,8 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         ok = np.asarray(self.ok)
         parts = [f"{ok.size:,} path{'s' * (ok.size != 1)}"]
+        if self.copies is not None:
+            parts[0] += f" in {self.copies} Sobol set{'s' * (self.copies != 1)}"
         if not ok.all():
             parts.append(f"{np.sum(~ok):,} not ok")
         with np.printoptions(precision=4, threshold=6, linewidth=200):

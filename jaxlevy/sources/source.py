@@ -7,20 +7,29 @@ devices, and a gradient can draw a tile again rather than store it.
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._core.cpu import materialise
+from .sobol import Points, share_of
 from .threefry import Words, as_word, key_words, threefry
-from .transforms import normal_pair, uniform
+from .transforms import folded, normal_pair, uniform, with_random_sign
 
 # Sets the first hash apart from those that `jax.random.split` makes of the same key.
 _SALT = np.uint32(0x4C657679)
+# The streams of the Sobol points' scrambles, and of their digits past the first 32.
+_SCRAMBLES, _FINE_DIGITS = np.uint32(2**31), np.uint32(2**31 + 2**30)
 
 
 class Source(eqx.Module):
-    """Pseudo-random numbers, addressed by a path and an index, which broadcast together."""
+    """Pseudo-random numbers, addressed by a path and an index, which broadcast together.
+
+    With `points`, it also has coordinates that are spread evenly over the paths.
+    """
 
     key: Words
+    points: Points | None = None
 
     @classmethod
     def from_key(cls, key: PRNGKeyArray) -> "Source":
@@ -29,14 +38,33 @@ class Source(eqx.Module):
 
     def fork(self, first: ArrayLike, second: ArrayLike) -> "Source":
         """An independent source for each pair of integers. Draw nothing from the one forked."""
-        return Source(threefry(self.key, first, second))
+        return Source(threefry(self.key, first, second), self.points)
 
     def stream(self, first: ArrayLike, second: ArrayLike = 0) -> "Source":
         """An independent source at no cost, since Threefry's outputs are so for distinct keys.
 
         Unlike forks, streams of streams coincide with other streams.
         """
-        return Source((self.key[0] ^ as_word(first), self.key[1] ^ as_word(second)))
+        return Source((self.key[0] ^ as_word(first), self.key[1] ^ as_word(second)), self.points)
+
+    def with_points(self, points: Points | None) -> "Source":
+        return Source(self.key, points)
+
+    def share(self, number: ArrayLike, count: ArrayLike) -> "Source":
+        """The same pseudo-random numbers, and the Sobol dimensions of one of `count` uses."""
+        return self.with_points(share_of(self.points, number, count))
+
+    def even_words(self, path: Array, order: Array) -> Words:
+        """A coordinate's 64 digits. Two uses of one stream must not have an `order` in common."""
+        assert self.points is not None
+        word = self.points.word(self.stream(_SCRAMBLES).key, path, order)
+        return word, self.stream(_FINE_DIGITS).words(path, order)[0]
+
+    def even_normals(self, path: Array, order: Array, dtype: DTypeLike) -> Float[Array, "..."]:
+        """The standard normal that has a coordinate for its quantile."""
+        words = folded(self.even_words(path, order))
+        tails = materialise(with_random_sign(uniform(words, dtype), words[0]))
+        return jnp.sign(tails) * ndtri(abs(tails) / 2)
 
     def words(self, path: ArrayLike, index: ArrayLike) -> Words:
         """64 random bits."""

@@ -35,6 +35,15 @@ def with_random_sign(magnitude: Array, word: UInt32[Array, "..."]) -> Float[Arra
     return jnp.where((word & 1) == 1, magnitude, -magnitude)
 
 
+def folded(words: Words) -> Words:
+    """A coordinate as twice its distance from the nearer end, with the side in the lowest bit.
+
+    `uniform` and `with_random_sign` then resolve both tails, and keep the coordinate's order.
+    """
+    upper = words[0] >> 31
+    return (jnp.where(upper == 1, ~words[0], words[0]) << 1) | upper, words[1]
+
+
 def _sine_over_angle(square: np.ndarray) -> np.ndarray:
     return np.pi * np.sinc(np.sqrt(square))
 

@@ -1,0 +1,60 @@
+"""The entry point `estimate`: a mean over paths that are already simulated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core.faults import Fault, compiled
+from .._core.user import call_user
+from ..solver.solution import Solution
+from .estimate import Estimate, from_samples
+
+
+def estimate(fn: Callable[[Solution], Any], solution: Solution) -> Estimate:
+    """The mean of `fn` over simulated paths, with a standard error that is right for their source.
+
+    Under `Sobol`, the error comes from the spread between the copies. The spread between the paths
+    would overstate it several times.
+
+    Args:
+        fn: Maps the `Solution` of one path to a real number, or to an array of them.
+        solution: What `simulate` returned for a batch of paths.
+
+    Returns:
+        The value and its standard error, both with the shape that `fn` returns. The error leaves
+        out the bias of the time steps, which `expectation` controls.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one path's Solution, got {fn!r}.")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be what simulate returned, got {type(solution).__name__}.")
+    if solution.ok.ndim != 1:
+        raise ValueError(
+            f"solution must hold one batch of paths, got the shape {solution.ok.shape}. Pass paths "
+            "to simulate, or use jax.vmap over several batches."
+        )
+
+    def of_path(final: Any, xs: Any, tracked: Any, ok: Array) -> Array:
+        value = call_user("fn", fn, path=Solution(final, solution.ts, xs, tracked, ok))
+        if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
+            raise ValueError(f"fn must return a real number or array for one path, got {value!r}.")
+        return jnp.asarray(value).astype(solution.ts.dtype)
+
+    values = jax.vmap(of_path)(solution.final, solution.xs, solution.tracked, solution.ok)
+    return _mean(values, solution.ok, solution.copies)
+
+
+@compiled
+def _mean(
+    values: Float[Array, "paths *shape"], ok: Bool[Array, " paths"], copies: int | None
+) -> tuple[Estimate, list[Fault]]:
+    message = (
+        "fn returned {:.7g}, and {:.0f} of the paths are not ok. It must be finite on every path: "
+        "guard it with jnp.where."
+    )
+    fault = Fault(~jnp.isfinite(values), message, (values, jnp.sum(~ok, dtype=jnp.int32)))
+    return from_samples(values, copies), [fault]
