@@ -7,11 +7,11 @@ import numpy as np
 
 from .coupling import REFINEMENT
 from .estimate import Estimate
-from .levels import Levels, Plan
+from .levels import FEWEST_SETS, Levels, Plan
 from .sampler import Sampler
 from .tally import Tally
 
-FIRST_LEVELS, FIRST_PATHS, PILOT_PATHS = 3, 2**14, 2**11
+FIRST_LEVELS, PILOT_PATHS = 3, 2**11
 # Shares of the requested RMSE: the most bias allowed, and the least that is set aside for it.
 _BIAS, _RESERVE, _FINEST_STDERR = 1 / 2, 0.3, 1 / 3
 # No level gets less of the work, so that a difference that is rarely nonzero is still seen.
@@ -90,7 +90,7 @@ class Refinement:
     def _allocation(self) -> np.ndarray:
         """The paths of each level that reach the standard error with the least work."""
         steps = np.array([tally.steps for tally in self._tallies], float)
-        variance = np.array([tally.difference.variance for tally in self._tallies])
+        variance = np.array([tally.variance for tally in self._tallies])
         variance = variance / self._rmse / self._rmse
         allowed = 1 - min(max(self._bias() / self._rmse, _RESERVE), _BIAS) ** 2
         paths = np.sqrt(variance / steps) * np.sum(np.sqrt(variance * steps)) / allowed
@@ -118,7 +118,7 @@ class Refinement:
             return None
         if self._tallies[0].tail_index < 2:
             return self._tallies[0]
-        doubts = [tally.difference.variance_stderr / tally.paths for tally in self._tallies]
+        doubts = [tally.variance_stderr / tally.paths for tally in self._tallies]
         if math.hypot(*doubts) <= _SETTLED * variance:
             return None
         return self._tallies[int(np.argmax(doubts))]
@@ -128,7 +128,8 @@ class Refinement:
             self._fail(f"The bias is still too large at {steps // REFINEMENT:,} steps. Raise rmse.")
         self._tallies.append(Tally(steps, coupled=bool(self._tallies)))
         self._bar.set_postfix(steps=steps, refresh=False)
-        self._sample(self._tallies[-1], PILOT_PATHS if self._tallies[-1].coupled else FIRST_PATHS)
+        tally = self._tallies[-1]
+        self._sample(tally, PILOT_PATHS if tally.coupled else FEWEST_SETS * self._lanes)
 
     def _sample(self, tally: Tally, paths: float) -> None:
         """Bring a level up to this many paths."""
@@ -200,7 +201,7 @@ class Refinement:
             return Estimate(*np.array([np.nan, np.inf, np.inf]))
         steps, paths = (tuple(getattr(t, name) for t in tallies) for name in ("steps", "paths"))
         columns = np.array(
-            [[v for m in (t.difference, t.fine) for v in (m.mean, m.variance)] for t in tallies]
+            [[t.difference.mean, t.variance, t.fine.mean, t.fine.variance] for t in tallies]
         )
         levels = Levels(steps, paths, *columns.T)
         stderr = math.hypot(*(tally.stderr for tally in tallies))

@@ -1,10 +1,25 @@
 """The plan of a multilevel estimate, and its table of results."""
 
+from typing import Any
+
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
+
+# With this many rows, the first level takes Sobol points, and its error comes from their means.
+FEWEST_SETS = 32
+
+
+def variance_of_sets(of_means: Any, of_paths: Any, lanes: int) -> Any:
+    """The variance that independent paths would need, to have the error of sets of `lanes`.
+
+    A few sets can agree by chance, as counts do, so no gain of more than `lanes` is believed.
+    """
+    xp: Any = jnp if is_traced((of_means, of_paths)) else np
+    return xp.maximum(lanes * of_means, of_paths / lanes)
 
 
 class Plan(eqx.Module):
@@ -29,7 +44,8 @@ class Levels(eqx.Module):
         paths: The number of coupled pairs of paths.
         mean: The mean of `fn` on the fine path less `fn` on the coarse one. These add up to the
             estimate.
-        variance: The variance of that difference.
+        variance: The variance of that difference. The first level has Sobol points, and gives the
+            variance that independent paths would need to be as accurate.
         fine_mean: The mean of `fn` on the fine path alone.
         fine_variance: Its variance.
     """

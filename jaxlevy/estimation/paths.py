@@ -34,6 +34,7 @@ from ..schemes.noise import Noise, build_noise
 from ..schemes.ordered import JumpTerm, OrderedNoise, build_ordered_noise
 from ..solver.solution import Solution
 from ..solver.state import State
+from ..sources.sobol import Points
 from .coupling import (
     COARSE_STEPS,
     REFINEMENT,
@@ -78,6 +79,8 @@ class Level(eqx.Module):
     segments: Int[Array, ""]
     # The first level has no coarse path.
     coupled: Bool[Array, ""]
+    # Whether each row is a set of Sobol points. The differences on other levels gain little by it.
+    even: Bool[Array, ""]
 
     @property
     def jump_limit(self) -> int | None:
@@ -108,11 +111,13 @@ def prepare_law(
     return noise.fork(segments, 0), faults
 
 
-def make_level(fine: Any, coarse: Any, segments: Any, coupled: Any, one_cutoff: bool) -> Level:
+def make_level(
+    fine: Any, coarse: Any, segments: Any, coupled: Any, even: Any, one_cutoff: bool
+) -> Level:
     """`coarse` is the fine law of the level below. `one_cutoff` promises that it has all jumps."""
     if isinstance(fine, OrderedNoise):
         below = dataclasses.replace(coarse.sharing_jumps(coarse), source=fine.source)
-        return Level((fine.sharing_jumps(coarse), below), segments, coupled)
+        return Level((fine.sharing_jumps(coarse), below), segments, coupled, even)
 
     def pair(law: Any, below: Any, members: tuple[int, ...]) -> Pair:
         if one_cutoff or not isinstance(law, SegmentLaw):
@@ -124,7 +129,7 @@ def make_level(fine: Any, coarse: Any, segments: Any, coupled: Any, one_cutoff: 
         return Pair(law, (jax.vmap(higher) if len(members) > 1 else higher)(law, below))
 
     pairs = tuple(map(pair, fine.laws, coarse.laws, fine.members))
-    return Level(dataclasses.replace(fine, laws=pairs), segments, coupled)
+    return Level(dataclasses.replace(fine, laws=pairs), segments, coupled, even)
 
 
 def start_row(problem: Problem, level: Level) -> Row:
@@ -149,11 +154,15 @@ def through_segment(problem: Problem, level: Level, index: Array, segment: Array
     fine_grid, coarse_grid = (
         _grid_of(problem, level, segment, steps) for steps in (SEGMENT_STEPS, COARSE_STEPS)
     )
-    jumps = row.jumps
+    tile = Tile(lanes, jnp.zeros(1, jnp.int32), SEGMENT_STEPS, SEGMENT_STEPS, problem.lanes)
+    jumps, points = row.jumps, Points.for_paths(problem.lanes, 1).only_if(level.even)
+
+    def for_segment(noise: Any, number: Array | int) -> Any:
+        return noise.fork(index, number).with_points(points.share(number, level.segments))
+
     if isinstance(motion, Motion):
         assert isinstance(level.noise, Noise)
-        noise = level.noise.fork(index, segment)
-        tile = Tile(lanes, jnp.zeros(1, jnp.int32), SEGMENT_STEPS, SEGMENT_STEPS, problem.lanes)
+        noise = for_segment(level.noise, segment)
         drawn: Any = noise.each(lambda pair, source: pair.draw(source, tile)) or (None, None)
         fine, coarse = drawn
         jumps += 0 if noise.jump_limit is None else noise.count_jumps(tile)
@@ -165,8 +174,8 @@ def through_segment(problem: Problem, level: Level, index: Array, segment: Array
     else:
         assert not isinstance(level.noise, Noise)
         # Both paths have the same Brownian motions and the same clocks.
-        noises = [noise.fork(index, 0) for noise in level.noise]
-        [normals] = noises[0].draw(Tile(lanes, segment[None], SEGMENT_STEPS, 0, problem.lanes))
+        noises = [for_segment(noise, 0) for noise in level.noise]
+        [normals] = for_segment(level.noise[0], segment).draw(tile)
 
         def run(noise: OrderedNoise, position: Position, grid: TimeGrid, normals: Array) -> Any:
             clocks = choose(segment == 0, wind_clocks(noise, lanes), position.clocks)

@@ -20,7 +20,7 @@ from ..engine.rates import ramped_where_needed
 from ..solver.state import state_size
 from .coupling import SEGMENT_STEPS, cut_laws, is_lowered
 from .estimate import Estimate
-from .levels import Levels, Plan
+from .levels import FEWEST_SETS, Levels, Plan, variance_of_sets
 from .paths import (
     Level,
     Problem,
@@ -99,7 +99,8 @@ def run_plan(
     previous = np.maximum(np.arange(len(segments)) - 1, 0)
     below = eqx.combine(jax.tree.map(lambda leaf: leaf[previous], arrays), static)
     coupled = segments > segments[0]
-    levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, plan._one_cutoff)
+    even = ~coupled & (rows >= FEWEST_SETS)
+    levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, even, plan._one_cutoff)
     levels, static = eqx.partition(levels, eqx.is_array)
     # A batch is its level's number, its first row and the level's last.
     batches = [
@@ -132,6 +133,9 @@ def run_plan(
         paths = count * problem.lanes
         means.append(row_means.mean(axis=0))
         variances.append((row_variances.mean(axis=0) + row_means.var(axis=0)) / (1 - 1 / paths))
+        if start == 0 and even[0]:
+            of_sets = variance_of_sets(row_means[:, 0].var(ddof=1), variances[0][0], problem.lanes)
+            variances[0] = variances[0].at[0].set(of_sets)
         counts += failed[ends].astype(np.float32).sum(axis=0)
     (mean, fine_mean), (variance, fine_variance) = jnp.stack(means, 1), jnp.stack(variances, 1)
     table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance)

@@ -119,7 +119,9 @@ class Sampler:
     def _level(self, steps: int) -> Level:
         laws = self._law(steps), self._law(max(steps // REFINEMENT, self._first_steps))
         segments, coupled = np.asarray(steps // SEGMENT_STEPS, np.int32), steps > self._first_steps
-        return _make_level(*laws, segments, np.asarray(coupled), self.one_cutoff)
+        return _make_level(
+            *laws, segments, np.asarray(coupled), np.asarray(not coupled), self.one_cutoff
+        )
 
     def hidden_bias(self, steps: int) -> float:
         return hidden_bias(self._law(steps), self._law(steps // REFINEMENT), steps // SEGMENT_STEPS)

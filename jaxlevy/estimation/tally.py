@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from .levels import variance_of_sets
+
 # Hill's estimate of the tail reads the top eighth of these.
 _KEPT_DEVIATIONS = 2048
 
@@ -31,7 +33,7 @@ class Moments:
     @property
     def variance(self) -> float:
         first, second = self._sums[:2] / self.count
-        return max(second - first**2, 0.0) * self.count / (self.count - 1)
+        return max(second - first**2, 0.0) * self.count / max(self.count - 1, 1)
 
     @property
     def variance_stderr(self) -> float:
@@ -41,27 +43,46 @@ class Moments:
 
 
 class Tally:
-    """What is known of one level. `difference` is of the fine value less the coarse one."""
+    """What is known of one level. `difference` is of the fine value less the coarse one.
+
+    On the first level, each row is a set of Sobol points, and only the rows are independent.
+    """
 
     def __init__(self, steps: int, coupled: bool) -> None:
         self.steps, self.coupled, self.fine = steps, coupled, Moments()
         self.difference = Moments() if coupled else self.fine
-        self._largest = np.zeros(0)
+        self._largest, self._rows = np.zeros(0), Moments()
 
     @property
     def paths(self) -> int:
         return self.fine.count
 
     @property
+    def variance(self) -> float:
+        """The squared standard error, times the paths."""
+        if self.coupled or self._rows.count < 2:
+            return self.difference.variance
+        lanes = self.paths // self._rows.count
+        return float(variance_of_sets(self._rows.variance, self.fine.variance, lanes))
+
+    @property
+    def variance_stderr(self) -> float:
+        if self.coupled:
+            return self.difference.variance_stderr
+        return self._rows.variance_stderr * self.paths / self._rows.count
+
+    @property
     def stderr(self) -> float:
-        return math.sqrt(self.difference.variance / self.paths)
+        return math.sqrt(self.variance / self.paths)
 
     def add(self, fine: np.ndarray, coarse: np.ndarray) -> None:
-        fine = fine.astype(np.float64).ravel()
+        """Add values by row and lane."""
+        rows, fine = len(fine), fine.astype(np.float64).ravel()
         self.fine.add(fine)
         if self.coupled:
             self.difference.add(fine - coarse.ravel())
             return
+        self._rows.add(fine.reshape(rows, -1).mean(axis=1))
         deviations = np.abs(fine - self.fine.mean)
         if len(self._largest) == _KEPT_DEVIATIONS:
             deviations = deviations[deviations > self._largest[0]]
