@@ -1,6 +1,7 @@
 """Option prices under a local Lévy model, and its fit to a surface of implied volatilities."""
 
 from .black import black_scholes, implied_vol
+from .chain import Chain, read_chain
 from .curve import Curve
 from .fourier import fourier_price
 from .model import LocalLevy
@@ -14,6 +15,7 @@ from .surface import fit_surface
 __all__ = [
     "Asian",
     "Barrier",
+    "Chain",
     "Curve",
     "Digital",
     "European",
@@ -28,5 +30,6 @@ __all__ = [
     "greeks",
     "implied_vol",
     "price",
+    "read_chain",
     "read_quotes",
 ]

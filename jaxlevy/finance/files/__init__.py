@@ -1,0 +1,1 @@
+"""Reading quotes from files and data frames, as vendors, spreadsheets and people write them."""
