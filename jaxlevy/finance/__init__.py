@@ -10,7 +10,7 @@ from .pricing import Greeks, greeks, price
 from .quotes import Quotes
 from .reader import read_quotes
 from .smiles import Smiles
-from .surface import fit_surface
+from .surface import SurfaceFit, fit_surface
 
 __all__ = [
     "Asian",
@@ -24,6 +24,7 @@ __all__ = [
     "Lookback",
     "Quotes",
     "Smiles",
+    "SurfaceFit",
     "black_scholes",
     "fit_surface",
     "fourier_price",

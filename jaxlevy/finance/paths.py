@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._core.arrays import cast
+from .._core.arrays import cast, is_traced
 from .._core.faults import Fault, Report, report, reporting
 from .._core.staging import Staged, stage
 from ..engine.batch import Batch, Chunk
@@ -136,15 +136,24 @@ class Walk(eqx.Module):
     # The independent sets of Sobol paths.
     copies: int | None = eqx.field(static=True)
 
-    def run(self, chunk: Chunk, shift: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
-        """The paths at the dates, under `sigma + shift`."""
-        return self.watch(chunk, shift, 0.0)[:2]
+    def following(self, equation: LogPrice) -> "Walk":
+        """The same noise and steps, under an equation with another sigma. It watches no extreme."""
+        start = stage(LogPrice.start, equation, np.zeros((), self.grid.dtype))
+        return dataclasses.replace(self, start=start, motion=_on_the_grid(equation, start, None))
+
+    def run(self, chunk: Chunk, x0: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
+        """The paths from `x0`, at the dates."""
+        return self.watch(chunk, 0.0, 0.0, x0)[:2]
 
     def watch(
-        self, chunk: Chunk, shift: Any, rate_shift: Any
+        self, chunk: Chunk, shift: Any, rate_shift: Any, x0: Any = 0.0
     ) -> tuple[Float[Array, "paths dates"], Soundness, Float[Array, " paths"] | None]:
-        """`run`, and the extreme of the log of price over spot if the walk watches one."""
+        """`run`, and the extreme of the log of price over spot if the walk watches one.
+
+        The shifts are added to sigma and to the rates.
+        """
         start = self.start(jnp.asarray(shift, self.grid.dtype))
+        start = start._replace(x=start.x + x0)
         if isinstance(self.motion, EventMotion):
             start = start._replace(rate_shift=jnp.asarray(rate_shift, self.grid.dtype))
         ends = solve(chunk, self.motion, self.noise, self.grid, start, self.dates)
@@ -165,7 +174,8 @@ class Walk(eqx.Module):
 
     def faults(self, paths: Soundness) -> list[Fault]:
         """Those of a whole batch."""
-        extremes = jnp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
+        xp: Any = jnp if is_traced(paths) else np
+        extremes = xp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
         message = "The price stopped being finite. Check sigma for NaN or fast growth."
         too_many, _ = path_faults(paths.not_finite, paths.too_many_jumps, self.max_jumps, "")
         return [strip_fault(self.strip, extremes), Fault(paths.not_finite, message), too_many]
@@ -174,6 +184,11 @@ class Walk(eqx.Module):
 def at_dates(chunk: Chunk, walk: Walk) -> tuple[Float[Array, "paths dates"], Soundness]:
     """`Walk.run`, as a function for `over_paths`."""
     return walk.run(chunk)
+
+
+def _on_the_grid(equation: LogPrice, start: Staged, mesh: Mesh | None) -> Motion:
+    x = start.result_types
+    return stage_motion(equation, ReadingEuler(), {"sigma": SigmaRange()}, x, x.x.dtype, mesh)
 
 
 def plan_walk(
@@ -197,11 +212,11 @@ def plan_walk(
     grid, zero, scheme = grid_through(schedule.times, dtype), np.zeros((), dtype), as_scheme(scheme)
     holds: Any = schedule.holds.astype(dtype)
     reads: Any = None if extreme is None else np.setdiff1d(schedule.times[:-1].astype(dtype), holds)
-    equation, track = LogPrice(sigma, driver, holds, reads), {"sigma": SigmaRange()}
+    equation = LogPrice(sigma, driver, holds, reads)
     start = stage(LogPrice.start, equation, zero, mesh=mesh)
     if extreme is None:
         layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
-        motion = stage_motion(equation, ReadingEuler(), {**track}, start.result_types, dtype, mesh)
+        motion = _on_the_grid(equation, start, mesh)
         # Sobol points do most for the largest jumps of the whole path, which runs would split up.
         whole = points is not None and one_payoff and isinstance(scheme, AbstractCutoffScheme)
         if whole and len(schedule.run_horizons) > 1 and grid.steps <= _LONGEST_BLOCK:
@@ -215,7 +230,8 @@ def plan_walk(
         layout = plan_layout(paths, grid.steps, 1, mesh, events=True)
         solver = ReadingEuler(continuous=True)
         x = start.result_types._replace(rate_shift=zero)
-        motion = stage_event_motion(equation, solver, {**track, "extreme": extreme}, x, dtype, mesh)
+        track = {"sigma": SigmaRange(), "extreme": extreme}
+        motion = stage_event_motion(equation, solver, track, x, dtype, mesh)
         (noise, strip), check = _prepare_in_order(scheme, driver, grid.spacing, key)
     dates = saved_on_grid(schedule.dates.astype(dtype), schedule.date_steps, layout)
     noise = noise.with_points(points)

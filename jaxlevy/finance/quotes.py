@@ -30,8 +30,12 @@ class Quotes(NamedTuple):
     rates: np.ndarray
     dividends: np.ndarray
 
+    def log_strikes(self) -> np.ndarray:
+        """The log of each strike over its forward."""
+        return np.log(self.strikes / self.spot) - (self.rates - self.dividends) * self.maturities
 
-def _as_numbers(value: Any, name: str) -> np.ndarray:
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
     if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc":
         raise TypeError(f"{name} must be real numbers, with times in years, got {value!r}.")
     try:
@@ -58,7 +62,7 @@ def _by_index(name: str, index: int) -> str:
 
 def as_quotes(given: Any, locate: Callable[[str, int], str] = _by_index) -> Quotes:
     """Check the fields of `Quotes`, given in order. `locate` names an entry for a message."""
-    arrays = {name: _as_numbers(v, name) for name, v in zip(Quotes._fields, given, strict=True)}
+    arrays = {name: as_numbers(v, name) for name, v in zip(Quotes._fields, given, strict=True)}
     vols = arrays["implied_vols"]
     if vols.ndim != 1 or not vols.size:
         raise ValueError(

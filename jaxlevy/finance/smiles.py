@@ -1,5 +1,8 @@
 """A sigma whose resolution follows the width of the price's law at each maturity."""
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,11 +21,19 @@ class Smiles(Checked):
     Row `i` of `values` applies until `maturities[i]`, and the last row for ever. Its entries are
     sigma at equally spaced points of `x / sqrt(x**2 + widths[i]**2)` from -1 to 1, with straight
     lines in between. So a row covers every `x`, and most finely those within `widths[i]` of 0.
+
+    With `widening`, the squared width moves in a straight line through each period, from that of
+    the one before. The smile then spreads as the price's law does.
     """
 
     maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)
     widths: Real = parameter(POSITIVE, ndim=1, fixed=True)
     values: Real = parameter(POSITIVE, ndim=2)
+    widening: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of release 0.1.0 have no `widening`.
+        vars(self).update({"widening": False} | state)
 
     def __check_init__(self) -> None:
         shapes = self.maturities.shape, self.widths.shape, self.values.shape
@@ -38,12 +49,17 @@ class Smiles(Checked):
         message = "Smiles.maturities must increase, got {:.7g} and then {:.7g}."
         return [*super().domain_faults(), Fault(after <= before, message, (before, after))]
 
+    def _squared_width(self, t: Real, row: Array) -> Array:
+        if not self.widening or len(self.widths) == 1:
+            return self.widths[row] ** 2
+        return jnp.interp(jnp.asarray(t, self.widths.dtype), self.maturities, self.widths**2)
+
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         x, cells = jnp.asarray(x, self.values.dtype), self.values.shape[1] - 1
         # A step that starts at a maturity belongs to the next period, however its time rounds.
         passed = jnp.asarray(t)[..., None] * (1 + SAME_TIME) >= self.maturities[:-1]
         row = jnp.sum(passed, axis=-1, dtype=jnp.int32)
-        position = (1 + x * lax.rsqrt(x**2 + self.widths[row] ** 2)) * (cells / 2)
+        position = (1 + x * lax.rsqrt(x**2 + self._squared_width(t, row))) * (cells / 2)
         cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
         index, values = row * (cells + 1) + cell, self.values.ravel()
         left, right = read(values, index), read(values, index + 1)

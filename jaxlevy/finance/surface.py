@@ -4,144 +4,208 @@ import functools
 import warnings
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
 from .._core.arrays import Real, as_count, is_traced
 from ..calibration.fit import Fit
-from ..calibration.least_squares import descend
-from ..measures.tempered import Kou
+from ..calibration.least_squares import LeastSquares
 from ..process import LevyProcess
 from ..sources.threefry import as_key
+from .chain import Chain
 from .curve import Curve
-from .model import LocalLevy
-from .objective import Objective
-from .quotes import Quotes, as_quotes, distinct_times
-from .schedule import refine
-from .smiles import Smiles
+from .fitting.objective import BATCH_PATHS, Objective
+from .fitting.start import first_guess, roughness
+from .fitting.weights import find_wild, half_spreads, residual_weights
+from .quotes import Quotes, as_quotes
 
-_KNOTS, _MOST_PERIODS = 17, 16
-# A row of sigma is finest within this many standard deviations of the forward.
-_WIDTH = 2.5
-# The weights of differences of log sigma, against relative errors in volatility.
-_BEND, _TILT, _DRIFT = 0.04, 0.01, 0.02
-# The weight that holds the driver near its start where the quotes say nothing.
-_PULL = 0.005
-# The most steps on one batch of paths, and then with its sampling error removed.
-_ROUGH_STEPS, _FINE_STEPS = 24, 4
+# The first rounds use this many paths at most, and the last ones all.
+_ROUGH_PATHS = 2**17
+# A round has so many steps. It is repeated, up to a limit, while it gains this share of the cost.
+_ROUND_STEPS = 3
+_ROUGH_ROUNDS, _ROUGH_GAIN, _FINE_ROUNDS, _FINE_GAIN = 8, 0.5, 4, 0.15
+# Beyond this weighted relative error, a quote pulls no harder.
+_ROBUST_ERROR = 0.03
+_MOST_NAMED = 5
+
+
+class SurfaceFit(Fit):
+    """The `Fit` that `fit_surface` returns, with its quality on paths that it has not seen.
+
+    Attributes:
+        implied_vols: The model's at each quote, or NaN where no path passes the strike.
+        rmse: Their root mean squared error, as a fraction: 0.01 is one volatility point. It leaves
+            out those that are NaN, wild or of weight 0.
+        inside: The share of all quotes that are priced inside their spread, if there are spreads.
+        wild: The indices of the quotes that were left out as wild.
+    """
+
+    implied_vols: Float[Array, " quotes"] | None = None
+    rmse: float | None = eqx.field(static=True, default=None)
+    inside: float | None = eqx.field(static=True, default=None)
+    wild: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        if self.rmse is None or not eqx.is_array(self.implied_vols) or is_traced(self):
+            return super().__repr__()
+        parts = [f"RMSE {100 * self.rmse:.2f} volatility points"]
+        if self.inside is not None:
+            parts.append(f"{self.inside:.1%} of the quotes inside their spread")
+        if unpriced := np.isnan(np.asarray(self.implied_vols)).sum():
+            parts.append(f"{unpriced:,} too far out to price")
+        if self.wild:
+            parts.append(f"{len(self.wild):,} left out as wild")
+        return f"{super().__repr__()}\n  on fresh paths: {', '.join(parts)}"
 
 
 def fit_surface(
-    spot: Real,
-    strikes: Real,
-    maturities: Real,
-    implied_vols: Real,
+    spot: Real | Chain,
+    strikes: Real = None,
+    maturities: Real = None,
+    implied_vols: Real = None,
     *,
-    rates: Real,
+    rates: Real = None,
     dividends: Real = 0.0,
     key: PRNGKeyArray,
+    weights: Real = None,
     driver: LevyProcess | None = None,
     smoothness: float = 1.0,
     paths: int = 2**20,
     steps: int = 16,
     progress: bool = False,
-) -> Fit:
+) -> SurfaceFit:
     """Fit a `LocalLevy` model, its sigma and its driver together, to implied volatilities.
 
-    It minimises squared relative errors in volatility plus a penalty on a rough sigma, by
-    Gauss–Newton steps on derivatives through the simulation. A quote `d` standard deviations from
-    the forward has the weight `1 / (1 + d**2)`, since far quotes are less precise.
+    Call it as `fit_surface(chain, key=key)`, or with the spot, three arrays and `rates`. It
+    minimises weighted errors in volatility plus a penalty on a rough sigma, by Gauss–Newton steps
+    on derivatives through the simulation. A quote that lies far off the smile of its neighbours is
+    left out, and named in a warning.
 
     Args:
-        spot: Today's price of the underlying.
+        spot: Today's price of the underlying, or a `Chain` or `Quotes`, which holds the rest too.
         strikes: One entry a quote, in any order, as a list, an array or a pandas Series.
         maturities: In years, one a quote or one for all.
         implied_vols: As fractions: 0.2 is 20%.
         rates: Continuously compounded zero rates, one a quote or one for all.
         dividends: Continuous dividend yields, one a quote or one for all.
         key: A JAX random key.
+        weights: A factor on each quote's squared error in volatility. Only their ratios matter,
+            and 0 leaves a quote out. By default an error counts relative to its spread, or with
+            no spreads, relative to its volatility and less as the strike is further out.
         driver: The start for the driver, whose measure is fitted. The default has `Kou` jumps
             scaled to the maturities, and a volatility of 1.
         smoothness: A factor on the penalty. Raise it for noisy quotes.
-        paths: The paths behind the last steps, which set the fit's sampling error.
+        paths: The Sobol paths behind the last steps, which set the fit's sampling error. They are
+            rounded up to a multiple of 16,384.
         steps: No time step to a maturity is longer than `maturity / steps`.
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Fit`. Its `model` is a `LocalLevy`, and its `losses` are the unweighted sums of squared
-        errors, in volatility points, at the start of each step.
+        A `SurfaceFit`. Its `model` is a `LocalLevy`, and its `losses` are the unweighted sums of
+        squared errors, in volatility points, at the start of each step.
     """
     given = (spot, strikes, maturities, implied_vols, rates, dividends)
-    if is_traced((given, key, driver)):
+    if is_traced((given, key, driver, weights)):
         raise TypeError("fit_surface compiles its own steps. Call it outside jit, vmap and grad.")
     if not 0 <= smoothness < np.inf:
         raise ValueError(f"smoothness must be finite and at least 0, got {smoothness!r}.")
-    quotes, paths = as_quotes(given), as_count(paths, "paths")
-    start = _first_guess(quotes, driver, as_count(steps, "steps"))
-    objective = Objective(start, quotes, as_key(key))
-    point, losses, stopped = objective.start, [], None
-    penalty = _penalty(start.sigma, len(point), smoothness)
-    bar = tqdm(desc="fit_surface", unit="step", disable=not progress)
+    chain, keys = _as_chain(given), jax.random.split(as_key(key))
+    paths = -(-as_count(paths, "paths") // BATCH_PATHS) * BATCH_PATHS
+    quotes, spreads = chain.quotes, half_spreads(chain.quotes, chain.bid_vols, chain.ask_vols)
+    weights = residual_weights(quotes, spreads, weights)
+    wild = find_wild(quotes, spreads, weights > 0)
+    _warn_of(wild, quotes)
+    weights = np.where(wild, 0, weights)
+
+    start = first_guess(quotes, weights > 0, driver, as_count(steps, "steps"))
+    objective = Objective(start, quotes, weights, paths, keys[0])
+    penalty = roughness(start.sigma, len(objective.start), smoothness)
+    point, losses, stopped = _minimise(objective, penalty, paths, progress)
+    fit = functools.partial(
+        SurfaceFit,
+        objective.model(point),
+        losses,
+        stopped,
+        wild=tuple(np.flatnonzero(wild).tolist()),
+    )
+    if stopped:
+        warnings.warn(stopped, RuntimeWarning, stacklevel=2)
+        return fit()
+    vols, inside = objective.fresh_vols(point, paths, keys[1]), None
+    errors = (vols - quotes.implied_vols)[(weights > 0) & np.isfinite(vols)]
+    if spreads is not None:
+        inside = float(np.mean((vols >= chain.bid_vols) & (vols <= chain.ask_vols)))
+    rmse = float(np.sqrt(np.mean(errors**2))) if len(errors) else None
+    return fit(implied_vols=jnp.asarray(vols, float), rmse=rmse, inside=inside)
+
+
+def _as_chain(given: tuple[Any, ...]) -> Chain:
+    first, others = given[0], dict(zip(Quotes._fields[1:5], given[1:5], strict=True))
+    if isinstance(first, Chain | Quotes):
+        passed = [name for name, value in others.items() if value is not None]
+        if passed or isinstance(given[5], Curve) or np.any(given[5]):
+            raise TypeError(
+                f"The {type(first).__name__} holds its own {(passed or ['dividends'])[0]}. Leave "
+                "that argument out, or pass it to read_chain."
+            )
+        chain = first if isinstance(first, Chain) else Chain(first)
+        return Chain(as_quotes(chain.quotes), chain.bid_vols, chain.ask_vols)
+    if missing := [name for name, value in others.items() if value is None]:
+        raise TypeError(f"fit_surface needs {', '.join(missing)}, or a Chain in place of the spot.")
+    return Chain(as_quotes(given))
+
+
+def _warn_of(wild: np.ndarray, quotes: Quotes) -> None:
+    named = [
+        f"implied_vols[{i}] = {quotes.implied_vols[i]:.4g} at strike {quotes.strikes[i]:.7g} and "
+        f"maturity {quotes.maturities[i]:.4g}"
+        for i in np.flatnonzero(wild)[:_MOST_NAMED]
+    ]
+    if named:
+        more = f"; and {wild.sum() - len(named)} more, in the fit's `wild`" * int(
+            wild.sum() > len(named)
+        )
+        message = f"Left out as far off the smile of the other quotes: {'; '.join(named)}{more}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _minimise(
+    objective: Objective, penalty: Any, paths: int, progress: bool
+) -> tuple[np.ndarray, Array, str | None]:
+    """The last point, the losses, and what stopped the steps if anything did."""
+    descent, losses, stopped = LeastSquares(objective.start, penalty, _ROBUST_ERROR), [], None
+    # Each knot needs some paths.
+    chosen = BATCH_PATHS * (1 if len(objective.start) < 200 else 2)
+
+    def take_round(paths: int, bar: Any) -> float:
+        sample = objective.sample(descent.point, paths, chosen)
+        residuals, jacobian = (
+            functools.partial(f, sample) for f in (objective.residuals, objective.jacobian)
+        )
+        errors = residuals(descent.point)
+        start = descent.cost(descent.point, errors)
+        for _ in range(_ROUND_STEPS):
+            losses.append(objective.squared_points(errors))
+            errors, stalled = descent.step(errors, residuals, jacobian)
+            bar.update()
+            if stalled:
+                break
+        return 1 - descent.cost(descent.point, errors) / start
+
+    stages = (
+        (min(paths, _ROUGH_PATHS), _ROUGH_ROUNDS, _ROUGH_GAIN),
+        (paths, _FINE_ROUNDS, _FINE_GAIN),
+    )
     try:
-        for count, sample in ((_ROUGH_STEPS, 0), (_FINE_STEPS, paths)):
-            residuals = objective.residuals_near(point, sample)
-            for end, errors in descend(residuals, objective.jacobian, penalty, point, count):
-                point = end
-                losses.append(objective.squared_points(errors))
-                bar.update()
+        with tqdm(desc="fit_surface", unit="step", disable=not progress) as bar:
+            for count, rounds, gain in stages:
+                for _ in range(rounds):
+                    if not take_round(count, bar) > gain:
+                        break
     except KeyboardInterrupt:
         stopped = f"The fit was interrupted at step {len(losses)}. Fit.model is the latest model."
-        warnings.warn(stopped, RuntimeWarning, stacklevel=2)
-    finally:
-        bar.close()
-    return Fit(objective.model(point), jnp.asarray(np.array(losses), float), stopped)
-
-
-def _first_guess(quotes: Quotes, driver: Any, steps: int) -> LocalLevy:
-    """A sigma that is flat in `x` and roughly gives the at-the-money volatilities."""
-    dates, date = distinct_times(quotes.maturities)
-    first = np.unique(date, return_index=True)[1]
-    growth = (quotes.rates - quotes.dividends) * quotes.maturities
-    log_strikes = np.log(quotes.strikes / quotes.spot) - growth
-    count = min(len(dates), _MOST_PERIODS)
-    ends = dates[np.linspace(len(dates) - 1, 0, count).round().astype(int)[::-1]]
-    period = np.searchsorted(ends, dates)[date]
-
-    def vol_at(row: int, log_strike: float) -> float:
-        mine = np.flatnonzero(period == row)
-        mine = mine[np.argsort(log_strikes[mine])]
-        return float(np.interp(log_strike, log_strikes[mine], quotes.implied_vols[mine]))
-
-    vols = np.array([vol_at(row, 0) for row in range(count)])
-    spreads = vols * np.sqrt(ends)
-    if driver is None:
-        skew = sum(vol_at(row, x) - vol_at(row, -x) for row, x in enumerate(spreads))
-        time = np.sqrt(ends[0] * ends[-1])
-        # Jumps carry about a quarter of the variance, and decay faster than exp(sigma z) grows.
-        decay = 2 / np.sqrt(time) + 2 * vols.max()
-        jumps = Kou(decay**2 / 6, 0.7 if skew > 0 else 0.3, decay, decay)
-        driver = LevyProcess(jumps, volatility=1.0)
-    rates, dividends = (Curve(dates, column[first]) for column in (quotes.rates, quotes.dividends))
-    build = functools.partial(LocalLevy, quotes.spot, rates=rates, dividends=dividends, steps=steps)
-    deviation = float(build(1.0, driver).driver.brownian_approximation().volatility)
-    if deviation == 0:
-        raise ValueError("driver is not random. Give it a volatility or a measure.")
-    values = np.repeat(vols[:, None] / deviation, _KNOTS, axis=1)
-    return build(Smiles(ends, _WIDTH * spreads, values), driver, grid=refine(ends, steps))
-
-
-def _penalty(sigma: Any, size: int, smoothness: float) -> np.ndarray:
-    """Rows that act on log sigma, by period and then by knot, and on the driver's coordinates."""
-    periods, knots = (np.eye(length) for length in sigma.values.shape)
-    # Log sigma may wander like a Brownian motion in the log of time.
-    gaps = np.sqrt(np.diff(np.log(np.asarray(sigma.maturities, float))))[:, None]
-    rough = [
-        _BEND * np.kron(periods, np.diff(knots, 2, axis=0)),
-        _TILT * np.kron(periods, np.diff(knots, 1, axis=0)),
-        _DRIFT * np.kron(np.diff(periods, axis=0) / gaps, knots),
-    ]
-    pull = _PULL * np.eye(size - len(periods) * len(knots))
-    return np.asarray(scipy.linalg.block_diag(smoothness * np.vstack(rough), pull))
+    return descent.point, jnp.asarray(np.array(losses), float), stopped

@@ -1,0 +1,1 @@
+"""The parts of `fit_surface`: its start, its weights, and its errors with their Jacobian."""
