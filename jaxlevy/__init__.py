@@ -3,7 +3,8 @@
 from . import analysis, finance, plot
 from .calibration import losses
 from .calibration.fit import Fit
-from .calibration.likelihood import log_likelihood, standard_errors
+from .calibration.information import standard_errors
+from .calibration.likelihood import log_likelihood, residuals
 from .calibration.loop import calibrate
 from .engine.simulate import euler, increments, simulate
 from .estimation.estimate import Estimate
@@ -101,6 +102,7 @@ __all__ = [
     "log_likelihood",
     "losses",
     "plot",
+    "residuals",
     "simulate",
     "standard_errors",
 ]

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .constraints import Coordinates, free_distance
+from .optimizer import default_optimizer
 
 _LONGEST_RUN = 256
 # The bar moves, and an interrupt is noticed, about this often.
@@ -60,14 +61,16 @@ class Descent:
         self,
         loss: Callable[[Any, PRNGKeyArray], Any],
         coordinates: Coordinates,
-        optimizer: optax.GradientTransformation,
+        optimizer: optax.GradientTransformation | None,
         key: PRNGKeyArray,
         progress: Progress,
         notes: list[str],
     ):
         """`notes` is where the checks inside the loss leave their messages."""
+        # The default optimiser's schedule: its steps, and those that it took before.
+        self._schedule = np.ones(2, np.int32)
         self.coordinates, self.key, self.progress = coordinates, key, progress
-        self._notes = notes
+        self._notes, self._is_default = notes, optimizer is None
         # A gradient that is no larger than these is taken to be 0.
         self._floors = [_like(0, x) for x in progress.point.position]
         self._descend = jax.jit(functools.partial(_descend, loss, coordinates, optimizer))
@@ -78,6 +81,8 @@ class Descent:
 
     def take(self, steps: int, bar: Any) -> str | None:
         """Take the steps, or say what went wrong."""
+        if self._is_default:
+            self._schedule = np.array([steps, self.progress.point.optimizer_state.count], np.int32)
         # Processes that share a mesh must all make the same calls, whatever their clocks say.
         length, longest = 1, _LONGEST_RUN if jax.process_count() == 1 else 1
         while steps:
@@ -108,7 +113,7 @@ class Descent:
         Such a gradient is tiny beside the others, and is not linear along a very short line.
         """
         position = self.progress.point.position
-        if (base := self._probe(position)) is None:
+        if (base := self.probe(position)) is None:
             return
         largest = max(abs(float(base.loss)), *(np.abs(x).max(initial=0) for x in base.gradient))
         tiny = [_ROUNDINGS * np.finfo(x.dtype).eps * largest for x in base.gradient]
@@ -116,7 +121,7 @@ class Descent:
             return
         runs = [base]
         for distance in _SHORT_LINE[1:]:
-            if (run := self._probe([_like(np.asarray(x) + distance, x) for x in position])) is None:
+            if (run := self.probe([_like(np.asarray(x) + distance, x) for x in position])) is None:
                 return
             runs.append(run)
         for index, most in enumerate(tiny):
@@ -129,7 +134,7 @@ class Descent:
         """Size each leaf that starts at 0, by how far it can go downhill before the loss rises."""
         origin = self.progress.point.position
         unscaled = [i for i in self.coordinates.unscaled() if not np.all(self._floors[i])]
-        if not unscaled or (base := self._probe(origin)) is None:
+        if not unscaled or (base := self.probe(origin)) is None:
             return
         scales, slopes = list(self.progress.scales), [np.asarray(x) for x in base.gradient]
         others = [np.abs(x).max(initial=0) for i, x in enumerate(slopes) if i not in unscaled]
@@ -139,7 +144,7 @@ class Descent:
             position, downhill = list(origin), np.where(slopes[index] > 0, -1, 1)
             for distance in 10.0 ** np.arange(-8, 9):
                 position[index] = _like(downhill * free_distance(distance), origin[index])
-                run = self._probe(position)
+                run = self.probe(position)
                 if run is None or float(run.loss) > ceiling:
                     # An overflow far away says nothing about the size that matters.
                     size = min(distance / 10, 1) if run is None else distance / 10
@@ -147,10 +152,12 @@ class Descent:
                     break
         self.progress = self.progress._replace(scales=scales)
 
-    def _probe(self, position: list[Array]) -> Run | None:
+    def probe(self, position: list[Array], later: int = 0) -> Run | None:
+        """The loss and its gradient if they are sound, on the key of a step so much `later`."""
         point = self.progress.point._replace(position=position)
+        losses = np.pad(self.progress.losses, (0, later))
         try:
-            run = self._run(self.progress._replace(point=point), 1)
+            run = self._run(self.progress._replace(point=point, losses=losses), 1)
         except _RUN_ERRORS:
             return None
         return run if run.ok else None
@@ -158,7 +165,7 @@ class Descent:
     def _arguments(self, progress: Progress, steps: int) -> tuple[Any, ...]:
         point, last_good, scales, losses = progress
         counts = np.int32(len(losses)), np.int32(steps)
-        return self.key, point, last_good, scales, self._floors, *counts
+        return self.key, point, last_good, scales, self._floors, self._schedule, *counts
 
     def _run(self, progress: Progress, steps: int) -> Run:
         self._notes.clear()
@@ -185,16 +192,18 @@ class Descent:
 def _descend(
     loss: Callable[[Any, PRNGKeyArray], Any],
     coordinates: Coordinates,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | None,
     key: PRNGKeyArray,
     point: Point,
     last_good: Point,
     scales: list[Array],
     floors: list[Array],
+    schedule: Int[Array, "2"],
     first_step: Int[Array, ""],
     steps: Int[Array, ""],
 ) -> Run:
     """Take `steps` steps, or halt at a bad one. The counts are traced, so this compiles once."""
+    optimizer = optimizer or default_optimizer(*schedule)
     update = optax.with_extra_args_support(optimizer).update
 
     def advance(run: Run) -> Run:

@@ -1,8 +1,7 @@
-"""The likelihood of an observed path, and standard errors from its curvature."""
+"""The likelihood of an observed path, and its residuals."""
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,31 +11,31 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
+from .._core.arrays import as_count, cast, common_dtype
 from .._core.faults import Fault, enforce, raise_known, report, reporting
 from .._core.raising import throwing
 from .._core.sharding import noting_mesh
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
 from ..engine.checks import check_start, constant_if_bad
-from ..fourier.density import log_step_density
+from ..fourier.density import log_step_density, normal_scores
 from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess
 from ..solver.equation import AbstractEquation, as_equation
-from ..solver.state import State, as_state, state_size
-from .selection import select
-
-
-class _Transitions(eqx.Module):
-    t: Float[Array, " steps"]
-    x: Float[Array, "steps entries"]
-    dt: Float[Array, " steps"]
-    dx: Float[Array, "steps entries"]
+from ..solver.state import State, state_size
+from .series import Times, Transitions, Unit, transitions
 
 
 @noting_mesh
 def log_likelihood(
-    sde: AbstractEquation, ts: Real, xs: State, *, nodes: int | None = None, throw: bool = True
+    sde: AbstractEquation,
+    ts: Times,
+    xs: State,
+    *,
+    nodes: int | None = None,
+    throw: bool = True,
+    unit: Unit | None = None,
+    skip_missing: bool = False,
 ) -> Float[Array, ""]:
     """The log density of the path `xs` given its first value, with one Euler step between times.
 
@@ -46,12 +45,49 @@ def log_likelihood(
     Args:
         sde: The equation. A state of several entries needs as many independent drivers. One of a
             single entry may have several, of which one has jumps.
-        ts: Increasing times, which may be uneven.
+        ts: Increasing times, which may be uneven; or with `unit`, dates.
         xs: The state at each time, on the leading axis of an array or of each leaf of a pytree.
         nodes: The number of terms in each inversion integral. The default suits the family.
         throw: Whether bad parameters, or a step whose density cannot be found, raise. If not, the
             result is `-inf`, and compiled code never calls Python.
+        unit: For dates: the `timedelta` that is a time of 1. The first date is the time 0.
+        skip_missing: Whether to leave out rows that hold a NaN. The step then spans the gap.
     """
+    value = _over_steps(_log_likelihood, sde, ts, xs, nodes, throw, unit, skip_missing)
+    return value if throw else jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+@noting_mesh
+def residuals(
+    sde: AbstractEquation,
+    ts: Times,
+    xs: State,
+    *,
+    nodes: int | None = None,
+    unit: Unit | None = None,
+    skip_missing: bool = False,
+) -> Float[Array, "steps ..."]:
+    """For each step of `xs`, the standard normal that has the same quantile as its move.
+
+    If the model is right, these are independent standard normals. `plot.quantiles` shows whether
+    they are. The arguments are those of `log_likelihood`.
+
+    Returns:
+        An entry for each step. A state of several entries gives a column for each driver.
+    """
+    return _over_steps(_residuals, sde, ts, xs, nodes, True, unit, skip_missing)
+
+
+def _over_steps(
+    function: Any,
+    sde: Any,
+    ts: Any,
+    xs: Any,
+    nodes: Any,
+    throw: bool,
+    unit: Any,
+    skip_missing: bool,
+) -> Array:
     sde, dtype = as_equation(sde), common_dtype(sde)
     if not sde.is_linear_in_noise:
         raise TypeError(
@@ -61,9 +97,8 @@ def log_likelihood(
         )
     sde = sde if throw else constant_if_bad(sde)
     nodes = None if nodes is None else as_count(nodes, "nodes", minimum=16)
-    xs = as_state(xs, "xs", _observed)
     with throwing(throw):
-        path = _transitions(ts, xs, dtype)
+        path, xs = transitions(ts, xs, dtype, unit, skip_missing)
     x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], dtype), xs)
     processes, entries = _processes(sde.drivers), state_size(x)
     with_jumps = sum(process.measure is not None for process in processes)
@@ -78,10 +113,9 @@ def log_likelihood(
     with throwing(throw):
         coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
         checks = raise_known(start_check)
-    value, found = _log_likelihood(coefficients, sde.drivers, path, nodes)
+    value, found = function(coefficients, sde.drivers, path, nodes)
     with throwing(throw):
-        value = enforce(value, *checks, found)
-    return value if throw else jnp.where(jnp.isnan(value), -jnp.inf, value)
+        return enforce(value, *checks, found)
 
 
 def _processes(drivers: Sequence[AbstractDriver]) -> list[LevyProcess]:
@@ -104,47 +138,6 @@ def _coefficients(
     return loadings, change(zero + 1, jnp.zeros(sum(counts), t.dtype))
 
 
-def _observed(values: Any, name: str) -> Any:
-    """Concrete data stay in float64, so that their differences keep their digits."""
-    if is_traced(values):
-        return as_float(values, name)
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "fiuO":
-            raise TypeError
-        return np.where(np.ma.getmask(values), np.nan, array.astype(np.float64))
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must be an array of real numbers, got {values!r:.200}. Give dates as numbers, "
-            "such as (dates - dates[0]).days."
-        ) from None
-
-
-def _transitions(ts: Any, xs: Any, dtype: Any) -> _Transitions:
-    ts, leaves = _observed(ts, "ts"), jax.tree.leaves(xs)
-    if ts.ndim != 1 or any(leaf.shape[:1] != ts.shape for leaf in leaves) or len(ts) < 2:
-        raise ValueError(
-            "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
-            f"shapes {ts.shape} and {jax.tree.map(np.shape, xs)}."
-        )
-    xp: Any = jnp if is_traced(leaves) else np
-    row, xs = np.arange(len(ts)), xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves])
-    missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs."
-    unsorted = (
-        "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
-        "repeated times."
-    )
-    faults = [
-        Fault(~(abs(ts) < np.inf), "ts" + missing, (row, ts)),
-        Fault(~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs)),
-        Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
-    ]
-    # Checked apart, a concrete array is not rounded because the other is traced.
-    xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
-    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1])
-    return _Transitions(*(part.astype(dtype) for part in parts))
-
-
 def _merge_brownian(
     processes: list[LevyProcess], loadings: Float[Array, "steps processes"]
 ) -> tuple[LevyProcess, Array, Array]:
@@ -164,133 +157,77 @@ def _merge_brownian(
     return LevyProcess(measure, zero, volatility), loading, jnp.sum(loadings * drifts, axis=1)
 
 
-def _log_density_by_step(
-    process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
+def _by_step(
+    function: Any, process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
-    """`log_step_density` for a process that has a volatility for each step."""
+    """`function` of the steps, for a process that has a volatility for each."""
 
     def one(step: Any) -> Any:
         own = eqx.tree_at(lambda process: process.volatility, process, step[0])
         dt, dz, row = (value[None] for value in step[1:])
-        logs, faults = log_step_density(own, dt, dz, row, nodes)
-        return logs[0], report(faults)
+        values, faults = function(own, dt, dz, row, nodes)
+        return values[0], report(faults)
 
-    logs, reports = jax.lax.map(jax.checkpoint(one), (process.volatility, dt, dz, jnp.asarray(row)))
-    return logs, reports.faults()
+    values, reports = jax.lax.map(
+        jax.checkpoint(one), (process.volatility, dt, dz, jnp.asarray(row))
+    )
+    return values, reports.faults()
 
 
 @reporting
-def _log_likelihood(
-    coefficients: Staged, drivers: Sequence[AbstractDriver], path: _Transitions, nodes: int | None
-) -> tuple[Array, list[Fault]]:
-    faults, count = model_faults(drivers), len(path.t)
-    processes, density = _processes(cast(drivers, path.t.dtype)), log_step_density
+def _log_likelihood(*arguments: Any) -> tuple[Array, list[Fault]]:
+    logs, loadings, faults = _of_moves(log_step_density, *arguments)
+    return sum(logs, -_log_scale(loadings)).sum(), faults
+
+
+@reporting
+def _residuals(*arguments: Any) -> tuple[Array, list[Fault]]:
+    scores, loadings, faults = _of_moves(normal_scores, *arguments)
+    # For one entry, a high residual is a rise of the state, whatever the sign of sigma.
+    return (
+        scores[0] * jnp.sign(loadings[:, 0, 0]) if len(scores) == 1 else jnp.stack(scores, 1)
+    ), faults
+
+
+def _log_scale(loadings: Float[Array, "steps entries entries"]) -> Float[Array, " steps"]:
+    if loadings.shape[1] == 1:
+        return jnp.log(jnp.abs(loadings[:, 0, 0]))
+    return jnp.linalg.slogdet(loadings)[1]
+
+
+def _of_moves(
+    function: Any,
+    coefficients: Staged,
+    drivers: Sequence[AbstractDriver],
+    path: Transitions,
+    nodes: int | None,
+) -> tuple[list[Float[Array, " steps"]], Float[Array, "steps entries entries"], list[Fault]]:
+    """`function` of each process and the moves that the path asks of it, and their loadings."""
+    faults, processes = model_faults(drivers), _processes(cast(drivers, path.t.dtype))
+    merges = len(processes) > path.x.shape[1]
     loadings, drift = jax.vmap(coefficients.__call__)(path.t, path.x)
-    if len(processes) > path.x.shape[1]:
+    if merges:
         merged, loading, more_drift = _merge_brownian(processes, loadings[:, 0])
-        processes, density = [merged], _log_density_by_step
+        processes, function = [merged], functools.partial(_by_step, function)
         loadings, drift = loading[:, None, None], drift + more_drift[:, None]
     surprise = path.dx - drift * path.dt[:, None]
     if len(processes) == 1:
-        dz, log_scale = surprise / loadings[:, 0], jnp.log(jnp.abs(loadings[:, 0, 0]))
+        dz = surprise / loadings[:, 0]
     else:
         dz = jnp.linalg.solve(loadings, surprise[..., None])[..., 0]
-        log_scale = jnp.linalg.slogdet(loadings)[1]
     finite = jnp.isfinite(loadings).all(axis=(1, 2)) & jnp.isfinite(surprise).all(axis=1)
-    where = (np.arange(count), path.t, path.x[:, 0])
+    where = (path.rows[:-1], path.t, path.x[:, 0])
     place = "at xs[{:.0f}] (t={:.7g}, x={:.7g})"
     faults.append(Fault(~finite, f"sigma or the drift is not finite {place}.", where))
     zero = "0" if len(processes) == 1 else "singular"
     problem = f"sigma is {zero} {place}, so the next step has no density"
-    if density is _log_density_by_step:
+    if merges:
         problem = f"sigma is 0 {place} in the term with jumps, which sets the scale of the density"
     message = f"{problem}. Drop that observation, or use a sigma that stays away from 0."
-    faults.append(Fault(~jnp.isfinite(dz).all(axis=1) | jnp.isinf(log_scale), message, where))
-    logs = -log_scale
+    singular = ~jnp.isfinite(dz).all(axis=1) | jnp.isinf(_log_scale(loadings))
+    faults.append(Fault(singular, message, where))
+    results = []
     for process, moves in zip(processes, dz.T, strict=True):
-        log_density, found = density(process, path.dt, moves, np.arange(1, count + 1), nodes)
-        logs, faults = logs + log_density, faults + found
-    return logs.sum(), faults
-
-
-def standard_errors(
-    sde: AbstractEquation,
-    ts: Real,
-    xs: State,
-    trainable: Callable[[Any], Any] | None = None,
-    *,
-    nodes: int | None = None,
-) -> AbstractEquation:
-    """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
-
-    The result has the shape of `sde`, in natural units, with `None` for each leaf that was not
-    fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`. It is an error if `sde` is not
-    near a strict maximum, as when two parameters do the same job.
-
-    Args:
-        sde: The fitted equation.
-        ts: The times.
-        xs: The state at each time.
-        trainable: The leaves that were fitted, as for `calibrate`.
-        nodes: As for `log_likelihood`.
-    """
-    if is_traced((sde, ts, xs)):
-        raise TypeError(
-            "standard_errors needs concrete values. Call it outside jit, vmap and grad."
-        )
-    leaves, structure = select(as_equation(sde), trainable), jax.tree.structure(sde)
-    trained = [leaf for leaf in leaves if leaf.trained]
-    fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
-
-    def rebuild(vector: Array, other: Callable[[Any], Any]) -> Any:
-        found = dict(zip(trained, unflatten(vector), strict=True))
-        return jax.tree.unflatten(structure, [found.get(x, other(x)) for x in leaves])
-
-    def objective(vector: Array) -> Array:
-        return log_likelihood(rebuild(vector, lambda leaf: leaf.value), ts, xs, nodes=nodes)
-
-    @jax.jit
-    def column(vector: Array, direction: Array) -> Any:
-        return jax.jvp(jax.grad(objective), (vector,), (direction,))
-
-    columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
-    gradient = np.asarray(columns[0][0], float)
-    information = -np.array([change for _, change in columns], float)
-    names = [
-        leaf.name + (str(list(index)) if index else "")
-        for leaf in trained
-        for index in np.ndindex(np.shape(leaf.value))
-    ]
-    errors = _invert_information(information, gradient, names, fitted.dtype)
-    return rebuild(jnp.asarray(errors, fitted.dtype), lambda _: None)
-
-
-def _invert_information(
-    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: Any
-) -> np.ndarray:
-    if not np.isfinite(information).all():
-        name = names[np.argmin(np.isfinite(information).sum(axis=0))]
-        raise ValueError(f"The log likelihood has no finite second derivative in {name}.")
-    # Scaled to a unit diagonal, the matrix does not depend on the parameters' units.
-    diagonal = np.abs(np.diag(information))
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    curvatures, directions = np.linalg.eigh(
-        (information + information.T) / 2 * np.outer(unit, unit)
-    )
-    slopes = directions.T @ (gradient * unit)
-    if not curvatures[0] > (1e-5 if dtype == np.float32 else 1e-9):
-        weakest = np.abs(directions[:, 0])
-        involved = ", ".join(np.array(names)[weakest > weakest.max() / 4])
-        raise ValueError(
-            f"The Hessian of the log likelihood is not negative definite, along {involved}. Either "
-            "the fit has not converged, or the data cannot tell these parameters apart: hold one "
-            "fixed with trainable."
-        )
-    distance = math.sqrt(np.sum(slopes**2 / curvatures))
-    if distance > 1:
-        raise ValueError(
-            f"The model is about {distance:.3g} standard errors from the maximum of the "
-            "likelihood, where its curvature says nothing. Fit it further, and pass the trainable "
-            "that the fit had."
-        )
-    return unit * np.sqrt(directions**2 @ (1 / curvatures))
+        result, found = function(process, path.dt, moves, path.rows[1:], nodes)
+        results, faults = [*results, result], faults + found
+    return results, loadings, faults

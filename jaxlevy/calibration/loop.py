@@ -17,7 +17,7 @@ from .._core.raising import noting
 from .checkpoint import start_from
 from .descent import Descent, Point, Progress
 from .fit import Fit
-from .optimizer import default_optimizer
+from .noiseless import finish, ignores_key
 
 
 def calibrate(
@@ -48,7 +48,8 @@ def calibrate(
         steps: The number of optimiser steps. A few hundred suit most fits.
         optimizer: Any Optax optimiser. It works on free coordinates, in which a step of 0.1
             changes a parameter by about 10%. The default is RMSProp with momentum, whose step
-            falls from 0.15 to 0 over `steps`.
+            falls from 0.15 to 0. If the loss ignores its key, L-BFGS takes the second half of the
+            steps.
         trainable: A function from the model to a leaf, a subtree or a tuple of them, as in
             `equinox.tree_at`. The default is every floating-point array except grids of knots.
         progress: Whether to show a progress bar.
@@ -58,10 +59,9 @@ def calibrate(
     earlier = np.asarray(model.losses) if isinstance(model, Fit) else np.zeros(0)
     start = start_from(model, optimizer, trainable)
     coordinates, point = start.coordinates, start.point
-    optimizer = start.optimizer or default_optimizer(steps, int(point.optimizer_state.count))
     state = Progress(point, point, start.scales, earlier)
     with noting() as notes:
-        descent = Descent(loss, coordinates, optimizer, key, state, notes)
+        descent = Descent(loss, coordinates, start.optimizer, key, state, notes)
         problem, point, kept = _run(descent, steps, start.optimizer is None, progress)
     _, _, scales, losses = descent.progress
     stopped = None
@@ -80,18 +80,22 @@ def calibrate(
 
 
 def _run(
-    descent: Descent, steps: int, with_scales: bool, progress: bool
+    descent: Descent, steps: int, is_default: bool, progress: bool
 ) -> tuple[str | None, Point, str]:
     """Take the steps. Returns what stopped them if anything did, the point to keep and its name."""
     try:
         with tqdm(total=steps, desc="compiling", unit="step", disable=not progress) as bar:
             descent.compile()
             descent.find_rounding()
-            if with_scales and _at_origin(descent.progress.point):
+            if is_default and _at_origin(descent.progress.point):
                 descent.find_scales()
             bar.set_description_str("calibrate", refresh=False)
             bar.reset()
-            problem = descent.take(steps, bar)
+            # Far from the optimum, steps of a bounded size are the safer ones.
+            last = steps // 2 if is_default and ignores_key(descent) else 0
+            problem = descent.take(steps - last, bar)
+            if last and problem is None:
+                problem = finish(descent, last, bar)
     except KeyboardInterrupt:
         return "It was interrupted.", descent.progress.point, "latest"
     point, last_good, *_ = descent.progress

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 _PEAK_RATE = 0.15
@@ -18,7 +19,7 @@ class State(NamedTuple):
     momentum: Any
 
 
-def default_optimizer(steps: int, done: int = 0) -> optax.GradientTransformation:
+def default_optimizer(steps: ArrayLike, done: ArrayLike = 0) -> optax.GradientTransformation:
     """RMSProp with momentum and a cosine decay, for `steps` more steps after `done`.
 
     Its memory of the gradient's size starts at 2 steps and grows to half the run. Adam's fixed

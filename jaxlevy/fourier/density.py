@@ -1,4 +1,4 @@
-"""The log density of a step, by the cheapest means that resolves it.
+"""The log density of a step, by the cheapest means that resolves it, and its quantile.
 
 A family's closed form comes first, then Fourier inversion, then an inversion with more nodes. Each
 runs only if those before it left a point open.
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import any_left
@@ -26,6 +27,8 @@ TOLERANCE = 1e-3
 _LARGEST_ERROR = 0.1
 # Derivatives feel the last terms of a sum far more than its value does.
 _TRUNCATION = 1e-5
+# The largest relative error of a tail, over 1 plus its depth. It moves a score by about 0.01.
+_TAIL_TOLERANCE = 5e-3
 
 _HAS_ATOM = (
     "The step to xs[{:.0f}] has no density: with finitely many jumps and no volatility, it is on "
@@ -87,6 +90,13 @@ def _normal_log_density(process: LevyProcess, dt: Array, dz: Array) -> tuple[Arr
     return logs, [Fault(process.volatility == 0, message)]
 
 
+def _about_its_peak(process: LevyProcess, dt: Array) -> tuple[LevyProcess, Array]:
+    """The process with its jumps measured from their peak, and the speed of that."""
+    assert process.measure is not None
+    from_peak = FromPeak(process.measure, lax.stop_gradient(dt.min()))
+    return eqx.tree_at(lambda p: p.measure, process, from_peak), from_peak.speed
+
+
 def log_step_density(
     process: LevyProcess,
     dt: Float[Array, " steps"],
@@ -98,8 +108,7 @@ def log_step_density(
     measure = process.measure
     if measure is None:
         return _normal_log_density(process, dt, dz)
-    from_peak = FromPeak(measure, lax.stop_gradient(dt.min()))
-    centred, speed = eqx.tree_at(lambda p: p.measure, process, from_peak), from_peak.speed
+    centred, speed = _about_its_peak(process, dt)
     x, spectrum = dz - (process.drift + speed) * dt, survey(centred, dt).for_derivatives()
 
     own = measure.closed_form_log_density(dz, dt, process.drift, process.volatility)
@@ -123,3 +132,44 @@ def log_step_density(
         Fault(on_peak, _ON_PEAK, (row, dz, dt)),
         Fault(~found.resolved, unresolved, (row, dz, dt, spectrum.width, smoothing)),
     ]
+
+
+def normal_scores(
+    process: LevyProcess,
+    dt: Float[Array, " steps"],
+    dz: Float[Array, " steps"],
+    row: Any,
+    nodes: int | None,
+) -> tuple[Float[Array, " steps"], list[Fault]]:
+    """The standard normal with the quantile of each move. The arguments are as for its density."""
+    if process.measure is None:
+        score = (dz - process.drift * dt) / (process.volatility * jnp.sqrt(dt))
+        return score, _normal_log_density(process, dt, dz)[1]
+    centred, speed = _about_its_peak(process, dt)
+    x, spectrum = dz - (process.drift + speed) * dt, survey(centred, dt).for_derivatives()
+    blocks = None if nodes else jnp.asarray(MOST_BLOCKS, x.dtype)
+    (_, logs), (_, errors), _ = invert(
+        centred, spectrum, dt, x, tails=True, nodes=nodes, blocks=blocks
+    )
+    scores = jnp.where(x > spectrum.centre, 1, -1) * _normal_quantile_above(logs)
+    smoothing = jnp.maximum(jnp.abs(x), spectrum.width) / jnp.sqrt(dt)
+    unresolved = ~(errors <= _TAIL_TOLERANCE * (1 - logs)) | ~jnp.isfinite(scores)
+    return scores, [
+        Fault(spectrum.atom > 1e-9, _HAS_ATOM, (row, spectrum.atom)),
+        Fault(
+            unresolved,
+            _UNRESOLVED.replace("density", "quantile"),
+            (row, dz, dt, spectrum.width, smoothing),
+        ),
+    ]
+
+
+def _normal_quantile_above(log_tail: Array) -> Array:
+    """The `g` that a standard normal exceeds with this log probability, even if that underflows."""
+    deep = log_tail < -60
+    far = jnp.where(deep, log_tail, -60)
+    # From `tail = density(g) / g`, which is right to 1e-3 there.
+    asymptotic = jnp.sqrt(
+        -2 * far - jnp.log(-2 * far - jnp.log(-4 * math.pi * far)) - math.log(2 * math.pi)
+    )
+    return jnp.where(deep, asymptotic, -ndtri(jnp.exp(jnp.where(deep, -1, log_tail))))

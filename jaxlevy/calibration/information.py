@@ -1,0 +1,106 @@
+"""Standard errors, from the curvature of the likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .._core.arrays import is_traced
+from ..solver.equation import AbstractEquation, as_equation
+from ..solver.state import State
+from .likelihood import log_likelihood
+from .selection import select
+from .series import Times, Unit
+
+
+def standard_errors(
+    sde: AbstractEquation,
+    ts: Times,
+    xs: State,
+    trainable: Callable[[Any], Any] | None = None,
+    *,
+    nodes: int | None = None,
+    unit: Unit | None = None,
+    skip_missing: bool = False,
+) -> AbstractEquation:
+    """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
+
+    The result has the shape of `sde`, in natural units, with `None` for each leaf that was not
+    fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`. It is an error if `sde` is not
+    near a strict maximum, as when two parameters do the same job.
+
+    Args:
+        sde: The fitted equation.
+        ts: The times.
+        xs: The state at each time.
+        trainable: The leaves that were fitted, as for `calibrate`.
+        nodes: As for `log_likelihood`.
+        unit: The same.
+        skip_missing: The same.
+    """
+    if is_traced((sde, ts, xs)):
+        raise TypeError(
+            "standard_errors needs concrete values. Call it outside jit, vmap and grad."
+        )
+    leaves, structure = select(as_equation(sde), trainable), jax.tree.structure(sde)
+    trained = [leaf for leaf in leaves if leaf.trained]
+    fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
+
+    def rebuild(vector: Array, other: Callable[[Any], Any]) -> Any:
+        found = dict(zip(trained, unflatten(vector), strict=True))
+        return jax.tree.unflatten(structure, [found.get(x, other(x)) for x in leaves])
+
+    def objective(vector: Array) -> Array:
+        model = rebuild(vector, lambda leaf: leaf.value)
+        return log_likelihood(model, ts, xs, nodes=nodes, unit=unit, skip_missing=skip_missing)
+
+    @jax.jit
+    def column(vector: Array, direction: Array) -> Any:
+        return jax.jvp(jax.grad(objective), (vector,), (direction,))
+
+    columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
+    gradient = np.asarray(columns[0][0], float)
+    information = -np.array([change for _, change in columns], float)
+    names = [
+        leaf.name + (str(list(index)) if index else "")
+        for leaf in trained
+        for index in np.ndindex(np.shape(leaf.value))
+    ]
+    errors = _invert_information(information, gradient, names, fitted.dtype)
+    return rebuild(jnp.asarray(errors, fitted.dtype), lambda _: None)
+
+
+def _invert_information(
+    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: Any
+) -> np.ndarray:
+    if not np.isfinite(information).all():
+        name = names[np.argmin(np.isfinite(information).sum(axis=0))]
+        raise ValueError(f"The log likelihood has no finite second derivative in {name}.")
+    # Scaled to a unit diagonal, the matrix does not depend on the parameters' units.
+    diagonal = np.abs(np.diag(information))
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    curvatures, directions = np.linalg.eigh(
+        (information + information.T) / 2 * np.outer(unit, unit)
+    )
+    slopes = directions.T @ (gradient * unit)
+    if not curvatures[0] > (1e-5 if dtype == np.float32 else 1e-9):
+        weakest = np.abs(directions[:, 0])
+        involved = ", ".join(np.array(names)[weakest > weakest.max() / 4])
+        raise ValueError(
+            f"The Hessian of the log likelihood is not negative definite, along {involved}. Either "
+            "the fit has not converged, or the data cannot tell these parameters apart: hold one "
+            "fixed with trainable."
+        )
+    distance = math.sqrt(np.sum(slopes**2 / curvatures))
+    if distance > 1:
+        raise ValueError(
+            f"The model is about {distance:.3g} standard errors from the maximum of the "
+            "likelihood, where its curvature says nothing. Fit it further, and pass the trainable "
+            "that the fit had."
+        )
+    return unit * np.sqrt(directions**2 @ (1 / curvatures))

@@ -1,0 +1,130 @@
+"""An observed series, checked and cut into its steps."""
+
+import datetime
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from .._core.arrays import as_float, is_traced
+from .._core.faults import Fault, enforce
+from ..solver.state import State, as_state
+
+# Numbers or dates, in a list, an array, or a pandas Series or Index.
+Times = Any
+Unit = datetime.timedelta | np.timedelta64
+
+
+class Transitions(eqx.Module):
+    t: Float[Array, " steps"]
+    x: Float[Array, "steps entries"]
+    dt: Float[Array, " steps"]
+    dx: Float[Array, "steps entries"]
+    # Each observation's place in the user's arrays.
+    rows: Int[Array, " steps+1"]
+
+
+def _observed(values: Any, name: str) -> Any:
+    """Concrete data stay in float64, so that their differences keep their digits."""
+    if is_traced(values):
+        return as_float(values, name)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        return np.where(np.ma.getmask(values), np.nan, array.astype(np.float64))
+    except (TypeError, ValueError):
+        remedy = " For dates, pass the time that counts as 1, such as unit=timedelta(days=1)."
+        raise TypeError(
+            f"{name} must be an array of real numbers, got {values!r:.200}."
+            + remedy * (name == "ts")
+        ) from None
+
+
+def _instant(value: Any) -> np.datetime64:
+    if value is None or value != value:  # So are NaN and NaT.
+        return np.datetime64("NaT", "us")
+    if getattr(value, "tzinfo", None) is not None:
+        # Midnight in a time zone is a day's label, and summer time must not stretch that day.
+        is_label = value.time() == datetime.time()
+        value = (value if is_label else value.astimezone(datetime.UTC)).replace(tzinfo=None)
+    if not isinstance(value, str | datetime.date | np.datetime64):
+        raise TypeError
+    return np.datetime64(value, "us")
+
+
+def _in_units(dates: Any, unit: Any) -> np.ndarray:
+    """The times since the first date."""
+    try:
+        length = np.timedelta64(unit, "us") if isinstance(unit, Unit) else None
+    except (TypeError, ValueError):
+        length = None
+    if length is None or not length > np.timedelta64(0, "us"):
+        raise TypeError(
+            f"unit must be a positive timedelta, such as timedelta(days=365), got {unit!r}."
+        )
+    try:
+        dates = np.asarray(dates)
+        if dates.dtype.kind not in "mM":
+            dates = np.array([_instant(value) for value in dates.tolist()], "datetime64[us]")
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"With unit, ts must be dates or texts such as '2024-03-01', got {dates!r:.200}. For "
+            "times that are numbers, leave unit out."
+        ) from None
+    known = dates[~np.isnat(dates)]
+    return (dates - known[0]) / length if known.size else np.full(dates.shape, np.nan)
+
+
+def transitions(
+    ts: Times, xs: Any, dtype: DTypeLike, unit: Unit | None, skip_missing: bool
+) -> tuple[Transitions, State]:
+    """The steps of a series, and its states as a pytree of arrays."""
+    states = as_state(xs, "xs", _observed)
+    ts, leaves = (
+        _observed(ts, "ts") if unit is None else _in_units(ts, unit),
+        jax.tree.leaves(states),
+    )
+    if ts.ndim != 1 or any(leaf.shape[:1] != ts.shape for leaf in leaves) or len(ts) < 2:
+        raise ValueError(
+            "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
+            f"shapes {ts.shape} and {jax.tree.map(np.shape, states)}."
+        )
+    xp: Any = jnp if is_traced(leaves) else np
+    row, xs = (
+        np.arange(len(ts), dtype=np.int32),
+        xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves]),
+    )
+    if skip_missing:
+        row, ts, xs = _complete_rows(row, ts, xs)
+    missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs"
+    missing += "." if skip_missing else ", or for a NaN, pass skip_missing=True."
+    unsorted = (
+        "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
+        "repeated times."
+    )
+    faults = [
+        Fault(~(abs(ts) < np.inf), "ts" + missing, (row, ts)),
+        Fault(~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs)),
+        Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
+    ]
+    # Checked apart, a concrete array is not rounded because the other is traced.
+    xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
+    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1], row)
+    return Transitions(*(part if part is row else part.astype(dtype) for part in parts)), states
+
+
+def _complete_rows(row: np.ndarray, ts: Any, xs: Any) -> tuple[np.ndarray, ...]:
+    if is_traced((ts, xs)):
+        raise TypeError(
+            "skip_missing changes the number of steps, so ts and xs must be concrete. Close over "
+            "them, in place of passing them to a jitted function."
+        )
+    kept = ~(np.isnan(ts) | np.isnan(xs).any(axis=1))
+    if kept.sum() < 2:
+        raise ValueError(f"xs needs at least 2 rows with no NaN, and has {kept.sum()}.")
+    return row[kept], ts[kept], xs[kept]
