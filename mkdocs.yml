@@ -32,12 +32,14 @@ nav:
       - jump-diffusions.md
       - schemes.md
       - tabulated.md
+      - sobol.md
       - expectation.md
   - Fitting:
       - gradients.md
       - calibration.md
       - likelihood.md
       - finance.md
+      - surfaces.md
   - other-libraries.md
   - analysis.md
   - plotting.md

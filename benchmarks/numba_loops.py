@@ -286,27 +286,54 @@ def hawkes(paths, steps):
 
 
 @_compile
-def _cgmy(rng, final, steps, proposals, deviation):
+def _cgmy_increment(rng, cutoff, proposals, deviation):
+    dz = deviation * rng.standard_normal()
+    for _ in range(rng.poisson(proposals)):
+        size = cutoff * math.exp(rng.standard_exponential() / p.CGMY_INDEX)
+        # One uniform gives the sign and the test, which rarely needs its exponential.
+        u, tempering = 2 * rng.random() - 1, p.CGMY_DECAY * size
+        if abs(u) < 1 - tempering or abs(u) < math.exp(-tempering):
+            dz += math.copysign(size, u)
+    return dz
+
+
+@_compile
+def _cgmy(rng, out, steps, cutoff, proposals, deviation):
     # The jumps are nearly all of the cost, so blocks would gain nothing.
-    for path in range(len(final)):
-        x = p.START
+    for path in range(len(out)):
+        x, total = p.START, 0.0
         for _ in range(steps):
-            dz = deviation * rng.standard_normal()
-            for _ in range(rng.poisson(proposals)):
-                size = p.CUTOFF * math.exp(rng.standard_exponential() / p.CGMY_INDEX)
-                # One uniform gives the sign and the test, which rarely needs its exponential.
-                u, tempering = 2 * rng.random() - 1, p.CGMY_DECAY * size
-                if abs(u) < 1 - tempering or abs(u) < math.exp(-tempering):
-                    dz += math.copysign(size, u)
-            x += _sigma(0.0, x) * dz
-        final[path] = x
+            x += _sigma(0.0, x) * _cgmy_increment(rng, cutoff, proposals, deviation)
+            total += x
+        out[path, 0], out[path, 1] = x, total / steps
 
 
-def cgmy(paths, steps):
+def cgmy_with_average(paths, steps, cutoff):
     """Symmetric CGMY under law (4): Pareto proposals with rejection."""
     mass, index = 2 * p.CGMY_SCALE / steps, p.CGMY_INDEX
     small, _ = scipy.integrate.quad(
-        lambda z: math.exp(-p.CGMY_DECAY * z), 0, p.CUTOFF, weight="alg", wvar=(1 - index, 0)
+        lambda z: math.exp(-p.CGMY_DECAY * z), 0, cutoff, weight="alg", wvar=(1 - index, 0)
     )
-    proposals = mass * p.CUTOFF**-index / index
-    return _on_threads(_cgmy, np.empty(paths), steps, proposals, math.sqrt(mass * small))
+    law = cutoff, mass * cutoff**-index / index, math.sqrt(mass * small)
+    return tuple(_on_threads(_cgmy, np.empty((paths, 2)), steps, *law).T)
+
+
+def cgmy(paths, steps):
+    return cgmy_with_average(paths, steps, p.CUTOFF)[0]
+
+
+@_compile
+def _merton_average(rng, out, steps):
+    for first in range(0, len(out), BLOCK):
+        total = out[first : first + BLOCK]
+        total[:], x, dz = 0.0, np.full(len(total), p.START), np.empty(len(total))
+        for _ in range(steps):
+            _draw(rng, dz, p.MERTON, 1 / steps)
+            for i in range(len(x)):
+                x[i] += _sigma(0.0, x[i]) * dz[i]
+                total[i] += x[i] / steps
+
+
+def merton_average(paths, steps):
+    """The mean of each path over the ends of its steps."""
+    return _on_threads(_merton_average, np.empty(paths), steps)

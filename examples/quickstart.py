@@ -41,7 +41,7 @@ def fit_model(closes):
 
     def loss(sde, key):
         # The state is the vector of all closes, so one call forecasts every day.
-        forecasts = jl.simulate(sde, x0=today, t1=1.0, steps=1, paths=32, key=key).final
+        forecasts = jl.simulate(sde, x0=today, t1=1.0, steps=1, paths=64, key=key).final
         # Relative moves, so that a few wild days do not decide the fit.
         return jl.losses.crps(forecasts / today, tomorrow / today)
 
@@ -55,7 +55,7 @@ def fit_model(closes):
         # Sigma sets the size of the moves, so the driver needs only its shape fitted.
         return sde.sigma, sde.drift, sde.driver.measure.alpha, sde.driver.measure.beta
 
-    return jl.calibrate(loss, start, key=jax.random.key(0), steps=1000, trainable=trainable)
+    return jl.calibrate(loss, start, key=jax.random.key(0), steps=400, trainable=trainable)
 
 
 def draw(vix, sde):

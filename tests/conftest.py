@@ -57,6 +57,13 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
+@pytest.fixture(autouse=True)
+def quick_tests_compile_quickly(request):
+    """The slow tests, and those marked `optimised`, run the machine code that users get."""
+    if not any(map(request.node.get_closest_marker, ("slow", "optimised"))):
+        request.getfixturevalue("unoptimised")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def share_compiled_code(tmp_path_factory, worker_id):
     """Many modules need the same tables, so one run's workers keep what they compile on disk."""

@@ -131,6 +131,29 @@ class TestScales:
         assert_allclose([fit.model["a"], fit.model["b"]], [2, 1], rtol=1e-3)
 
 
+class TestNoiselessLosses:
+    @staticmethod
+    def valley(point, key):
+        """Rosenbrock's, which a descent that ignores curvature crawls along."""
+        return 100 * (point[1] - point[0] ** 2) ** 2 + (point[0] - 3) ** 2
+
+    def test_a_curved_valley(self, dtype):
+        fit = calibrate(self.valley, (-1.2, 1.0), 160)
+        assert_allclose(fit.model, [3, 9], rtol=1e-3)
+        assert len(fit.losses) == 160 and fit.stopped is None
+
+    def test_a_refused_point_only_shortens_a_step(self):
+        def loss(point, key):
+            return self.valley(point, key) + jnp.where(point[0] > 3.0001, jnp.nan, 0)
+
+        fit = calibrate(loss, (-1.2, 1.0), 200)
+        assert fit.stopped is None and np.isfinite(fit.losses).all()
+        assert_allclose(fit.model, [3, 9], rtol=1e-2)
+
+    def test_a_noisy_loss_gets_a_fresh_key_to_the_end(self):
+        assert len(set(calibrate(noisy, 1.0, 40).losses.tolist())) == 40
+
+
 class TestDomains:
     @pytest.mark.parametrize("sign", [-1, 1])
     def test_no_step_reaches_an_open_bound(self, dtype, sign):

@@ -14,6 +14,9 @@ import pytest
 
 import jaxlevy as jl
 from jaxlevy import finance
+from jaxlevy.finance.fitting.objective import BATCH_PATHS, Objective
+from jaxlevy.finance.fitting.start import first_guess
+from jaxlevy.finance.fitting.weights import find_wild
 
 
 def ssvi(log_strikes, maturities, vol=0.2, skew=-0.7):
@@ -76,8 +79,8 @@ def test_dax(reference_file, tmp_path, capsys):
     picture = tmp_path / "smiles.png"
     example["main"]([str(reference_file("dax_2002-07-05.csv")), "--picture", str(picture)])
     printed = capsys.readouterr().out
-    assert "Fitted 104 quotes" in printed and "Left out" not in printed
-    assert float(printed.split("SSE = ")[1].split(",")[0]) <= 10
+    assert "Fitted 104 quotes" in printed and "too far" not in printed and "wild" not in printed
+    assert float(printed.split("SSE = ")[1].split(".\n")[0]) <= 7.5
     assert picture.stat().st_size > 10_000
 
 
@@ -89,3 +92,77 @@ def test_dax_strikes_that_the_fit_did_not_see(reference_file):
     fit = finance.fit_surface(spot, *quotes, rates=rates, key=jax.random.key(0))
     errors = errors_in_points(fit, *columns[:3], paths=1_000_000)
     assert np.sqrt(np.mean(errors[unseen] ** 2)) <= 0.5
+
+
+def ssvi_quotes(days, count, reach=2.5):
+    maturities = np.repeat(np.array(days) / 365, count)
+    log_strikes = 0.2 * np.tile(np.linspace(-reach, 1.5, count), len(days)) * np.sqrt(maturities)
+    zero = np.zeros(len(maturities))
+    return finance.Quotes(
+        100.0, 100 * np.exp(log_strikes), maturities, ssvi(log_strikes, maturities), zero, zero
+    )
+
+
+@pytest.mark.parametrize("index", [0, 1, 4, 8])
+@pytest.mark.parametrize("factor", [1e-4, 0.6, 1.8])
+def test_a_wild_quote_is_found_alone(index, factor):
+    quotes = ssvi_quotes([30, 365], 9)
+    counted = np.ones(18, bool)
+    quotes.implied_vols[:] *= 1 + 0.005 * np.random.default_rng(0).normal(size=18)
+    assert not find_wild(quotes, None, counted).any()
+    quotes.implied_vols[index] *= factor
+    assert np.flatnonzero(find_wild(quotes, None, counted)).tolist() == [index]
+
+
+@pytest.mark.slow
+def test_the_triangular_jacobian_is_that_of_the_residuals(float64, monkeypatch):
+    monkeypatch.setattr("jaxlevy.finance.fitting.start._MOST_PERIODS", 2)
+    quotes, rng = ssvi_quotes([30, 60, 90, 200], 5), np.random.default_rng(0)
+    model = first_guess(quotes, np.ones(20, bool), None, 3)
+    objective = Objective(model, quotes, np.ones(20), 4 * BATCH_PATHS, jax.random.key(0))
+    point = objective.start + 0.1 * rng.normal(size=len(objective.start))
+    sample = objective.sample(point, 4 * BATCH_PATHS, BATCH_PATHS)
+    slopes, knots = objective.jacobian(sample, point), model.sigma.values.size
+    # The driver's columns are differences over a step of 0.01.
+    for part, tolerance in ((slice(0, knots), 1e-3), (slice(knots, None), 0.05)):
+        move = np.zeros_like(point)
+        move[part] = 1e-6 * rng.normal(size=len(move[part]))
+        ahead, behind = (objective.residuals(sample, point + side * move) for side in (1, -1))
+        change = (ahead - behind) / 2
+        np.testing.assert_allclose(slopes @ move, change, atol=tolerance * abs(change).max())
+
+
+@pytest.mark.slow
+def test_spreads_a_wild_quote_weights_and_a_maturity_in_between():
+    quotes, unseen = ssvi_quotes([60, 240], 15), ssvi_quotes([130], 15)
+    truth, options = quotes.implied_vols.copy(), {"key": jax.random.key(0), "paths": 2**18}
+    # Every second quote is wide, and its middle is a point too high.
+    wide = np.arange(30) % 2 == 1
+    vols, half = truth + 0.01 * wide, np.where(wide, 0.02, 0.002)
+    vols[8] = 0.00001
+    chain = finance.Chain(
+        quotes._replace(implied_vols=vols), np.maximum(vols - half, 0), vols + half
+    )
+    with pytest.warns(RuntimeWarning, match=r"implied_vols\[8\] = 1e-05 at strike 98.27"):
+        fit = finance.fit_surface(chain, **options)
+    assert fit.wild == (8,) and fit.inside == 29 / 30 and "96.7% of the quotes inside" in repr(fit)
+    np.testing.assert_allclose(fit.implied_vols, truth, atol=0.002)
+    assert np.isclose(fit.rmse, 0.01 * np.sqrt(15 / 29), rtol=0.15)
+    assert np.abs(errors_in_points(fit, *unseen[1:4])).max() < 0.5
+
+    weighted = finance.fit_surface(chain.quotes, weights=7.0 * (~wide & (vols > 0.1)), **options)
+    np.testing.assert_allclose(weighted.implied_vols[:-1], truth[:-1], atol=0.003)
+    assert weighted.inside is None and weighted.rmse < 0.002
+
+
+@pytest.mark.slow
+def test_a_real_maturity_that_the_fit_did_not_see(reference_file):
+    chain = finance.read_chain(reference_file("chains/cboe_spx_2022-02-04.csv"))
+    (spot, *columns), days = chain.quotes, np.round(365 * chain.quotes.maturities)
+    seen = np.isin(days, [14, 42, 69, 224, 315, 679])
+    quotes = finance.Quotes(spot, *(column[seen] for column in columns))
+    some = finance.Chain(quotes, chain.bid_vols[seen], chain.ask_vols[seen])
+    fit = finance.fit_surface(some, key=jax.random.key(0), paths=2**19)
+    errors = errors_in_points(fit, *(column[days == 133] for column in columns[:3]))
+    # Linear interpolation of total variance has an RMSE of about 1.
+    assert fit.inside > 0.85 and np.sqrt(np.mean(errors**2)) < 1

@@ -79,6 +79,11 @@ def test_a_bad_file_is_reported_with_its_line(tmp_path, text, message):
         (dict(rates=[0.01, 0.02, 0.02]), r"rates\[1\] must be that of the other quotes"),
         (dict(spot=-100), "spot must be positive"),
         (dict(smoothness=-1), "smoothness must be"),
+        (dict(weights=[1, -1, 1]), r"weights\[1\] must be finite and at least 0"),
+        (dict(weights=[1, 1]), r"weights has shape \(2,\)"),
+        (dict(weights=[0, 0, 0]), "weights are all 0"),
+        (dict(rates=None), "fit_surface needs rates"),
+        (dict(spot=finance.Chain(None)), "The Chain holds its own strikes"),
         (dict(key=0), "key must be a JAX random key"),
     ],
 )

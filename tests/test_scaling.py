@@ -100,6 +100,7 @@ def test_two_processes():
 EXPORTED = {
     "default": {},
     "tabulated": {"scheme": jl.TabulatedIncrements()},
+    "Sobol": {"source": jl.Sobol()},
     "in time order": {"solver": jl.JumpAdapted(), "track": {"high": jl.Maximum()}},
 }
 

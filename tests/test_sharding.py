@@ -58,6 +58,11 @@ DIFFERENTIATED = {
 EVALUATED = {
     "traced times": lambda a, b: paths(jl.SDE(jl.Constant(b), BROWNIAN), 0, a, save_at=[a / 2]).xs,
     "increments": lambda a, b: jl.increments(atoms(a), b, steps=2, key=KEY),
+    "Sobol": lambda a, b: (
+        jl.estimate(
+            lambda path: path.final, paths(jl.SDE(jl.Constant(b), atoms(a)), source=jl.Sobol(2))
+        ).stderr
+    ),
     "tabulated": lambda a, b: jl.increments(
         jl.LevyProcess(jl.NIG(5, 0, a)), b, steps=2, key=KEY, scheme=jl.TabulatedIncrements()
     ),

@@ -30,7 +30,8 @@ _ROUND_STEPS = 3
 _ROUGH_ROUNDS, _ROUGH_GAIN, _FINE_ROUNDS, _FINE_GAIN = 8, 0.5, 4, 0.15
 # Beyond this weighted relative error, a quote pulls no harder.
 _ROBUST_ERROR = 0.03
-_MOST_NAMED = 5
+# A miss of this much in log volatility is named, within so many deviations of the forward.
+_FAR_MISS, _RESOLVED, _MOST_NAMED = 0.2, 2.5, 5
 
 
 class SurfaceFit(Fit):
@@ -118,7 +119,7 @@ def fit_surface(
     quotes, spreads = chain.quotes, half_spreads(chain.quotes, chain.bid_vols, chain.ask_vols)
     weights = residual_weights(quotes, spreads, weights)
     wild = find_wild(quotes, spreads, weights > 0)
-    _warn_of(wild, quotes)
+    _warn_of("Left out as far off the smile of the other quotes", wild, quotes)
     weights = np.where(wild, 0, weights)
 
     start = first_guess(quotes, weights > 0, driver, as_count(steps, "steps"))
@@ -137,6 +138,11 @@ def fit_surface(
         return fit()
     vols, inside = objective.fresh_vols(point, paths, keys[1]), None
     errors = (vols - quotes.implied_vols)[(weights > 0) & np.isfinite(vols)]
+    # Further out, a miss may be sampling error.
+    near = abs(quotes.log_strikes()) < _RESOLVED * vols * np.sqrt(quotes.maturities)
+    margin = _FAR_MISS + (0 if spreads is None else spreads)
+    missed = (weights > 0) & near & (abs(np.log(vols / quotes.implied_vols)) > margin)
+    _warn_of("The fit stays far from these quotes, which may be wrong", missed, quotes)
     if spreads is not None:
         inside = float(np.mean((vols >= chain.bid_vols) & (vols <= chain.ask_vols)))
     rmse = float(np.sqrt(np.mean(errors**2))) if len(errors) else None
@@ -159,18 +165,15 @@ def _as_chain(given: tuple[Any, ...]) -> Chain:
     return Chain(as_quotes(given))
 
 
-def _warn_of(wild: np.ndarray, quotes: Quotes) -> None:
+def _warn_of(problem: str, flags: np.ndarray, quotes: Quotes) -> None:
     named = [
         f"implied_vols[{i}] = {quotes.implied_vols[i]:.4g} at strike {quotes.strikes[i]:.7g} and "
         f"maturity {quotes.maturities[i]:.4g}"
-        for i in np.flatnonzero(wild)[:_MOST_NAMED]
+        for i in np.flatnonzero(flags)[:_MOST_NAMED]
     ]
     if named:
-        more = f"; and {wild.sum() - len(named)} more, in the fit's `wild`" * int(
-            wild.sum() > len(named)
-        )
-        message = f"Left out as far off the smile of the other quotes: {'; '.join(named)}{more}."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        named += [f"and {flags.sum() - len(named)} more"] * int(flags.sum() > len(named))
+        warnings.warn(f"{problem}: {'; '.join(named)}.", RuntimeWarning, stacklevel=3)
 
 
 def _minimise(

@@ -56,8 +56,8 @@ def _chosen_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[
     chosen: dict[str, list[_Column]] = {}
     headers = list(map(letters, table.header))
     for pair in columns.items():
-        is_forward = pair[1] is None or letters(str(pair[1])) in headers
-        field, header = pair if is_forward or letters(str(pair[0])) not in headers else pair[::-1]
+        is_turned = letters(str(pair[1])) not in headers and match_with_side(str(pair[1]))
+        field, header = pair[::-1] if is_turned and letters(str(pair[0])) in headers else pair
         if (found := match_with_side(str(field))) is None:
             raise ValueError(
                 f"columns must map fields to headers, and {field!r} is no field. The fields are "

@@ -77,6 +77,6 @@ def find_wild(quotes: Quotes, spreads: np.ndarray | None, counted: np.ndarray) -
         low, high = np.min(guesses, axis=0), np.max(guesses, axis=0)
         margin = _WILD + 1.5 * (high - low) + (0 if spreads is None else spreads[rows])
         # Past the last neighbour, a smile may well turn upwards.
-        above = np.where((own[:, 0] == 0) | (own[:, 0] == len(rows) - 1), 2, 1) * margin
+        above = margin + _WILD * np.isin(own[:, 0], [0, len(rows) - 1])
         wild[rows] = (logs[rows] < low - margin) | (logs[rows] > high + above)
     return wild
