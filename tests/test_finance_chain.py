@@ -147,6 +147,14 @@ def test_a_title_a_footer_and_continental_numbers(tmp_path):
     assert "as of 2024-03-01" in repr(chain)
 
 
+def test_spaces_totals_and_columns_that_are_not_needed(tmp_path):
+    table = LONG.assign(**{"Last Sale": "#DIV/0!", "Open Interest": 3})
+    table = table.assign(**{f"greek {number}": 0.5 for number in range(20)})
+    text = table.to_csv(index=False) + "Total,1,,2,3,4,5" + ",1" * 20
+    for form in (text, text.replace(",", ", "), text.replace(",", " ,")):
+        assert_is_the_market(read(tmp_path, form, **GIVEN))
+
+
 def test_spreads_and_a_pickle():
     chain = pickle.loads(pickle.dumps(finance.read_chain(LONG, **GIVEN)))
     spot, strikes, years, _, rates, dividends = chain.quotes

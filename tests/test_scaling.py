@@ -135,6 +135,7 @@ def test_an_accelerator_gets_wide_chunks(monkeypatch):
     assert chunk_paths() >= 100_000
 
 
+@pytest.mark.optimised
 def test_traced_times_take_no_more_memory_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(layout, "CPU_TILE", layout.ACCELERATOR_TILE)
 
@@ -171,6 +172,7 @@ def test_a_neural_coefficient_asks_for_full_precision():
     assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.optimised
 def test_a_gradient_stores_no_paths():
     def loss(scale):
         sde = jl.SDE(lambda t, x: scale / (1 + x**2), jl.LevyProcess(volatility=1))

@@ -4,8 +4,8 @@ Simulated `samples` have the paths on their first axis. Each loss is an unbiased
 value for infinitely many independent paths, so a small batch adds noise to a fit but does not
 favour a narrow law. The price is that a distance near 0 can come out below 0.
 
-Paths from `Sobol` are not independent. On them the losses are right only in the limit of many paths,
-and favour a law that is a little too wide.
+Paths from `Sobol` are not independent. On them the losses are right only in the limit of many
+paths, and favour a law that is a little too wide.
 """
 
 import math

@@ -54,7 +54,7 @@ def _instant(value: Any) -> np.datetime64:
         value = (value if is_label else value.astimezone(datetime.UTC)).replace(tzinfo=None)
     if not isinstance(value, str | datetime.date | np.datetime64):
         raise TypeError
-    return np.datetime64(value, "us")
+    return np.datetime64(str(value), "us")
 
 
 def _in_units(dates: Any, unit: Any) -> np.ndarray:
@@ -114,8 +114,9 @@ def transitions(
     ]
     # Checked apart, a concrete array is not rounded because the other is traced.
     xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
-    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1], row)
-    return Transitions(*(part if part is row else part.astype(dtype) for part in parts)), states
+    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1])
+    fields: list[Any] = [*(part.astype(dtype) for part in parts), row]
+    return Transitions(*fields), states
 
 
 def _complete_rows(row: np.ndarray, ts: Any, xs: Any) -> tuple[np.ndarray, ...]:

@@ -106,7 +106,7 @@ def read_chain(
     yields = _dividends(cleaning.spot, times, zero_rates, forwards[date])
 
     def locate(name: str, index: int) -> str:
-        return f"{name} on {table.locate(options.rows[kept[index]])}"
+        return f"{name} on {table.locate(int(options.rows[kept[index]]))}"
 
     quotes = as_quotes(
         (cleaning.spot, options.strike[kept], times, middle, zero_rates, yields), locate

@@ -9,6 +9,7 @@ from .._core.arrays import as_float
 from . import parity
 from .black import implied_spread
 from .curve import as_curve
+from .files.layouts import QUOTE_KINDS
 from .files.options import Options
 from .quotes import HIGHEST_RATE, HIGHEST_VOL, distinct_times
 
@@ -55,14 +56,13 @@ class Cleaning:
             values["implied_vol" if kind == "implied_vol" else "price"] = values["value"]
             self.sides[:] = {"call": 1, "put": -1}.get(kind, 0)
             self.notes += [f"The matrix is read as matrix={kind!r}."] * (matrix is None)
-        choices = ("bid", "ask"), ("price",), ("bid_vol", "ask_vol"), ("implied_vol",)
-        fields = next((fields for fields in choices if all(f in values for f in fields)), None)
+        fields = next((fields for fields in QUOTE_KINDS if all(f in values for f in fields)), None)
         if fields is None:
             raise ValueError(
                 f"{self.name} has only one of a bid and an ask. Name the other, or a price, as in "
                 "columns={'ask': 'its header'}."
             )
-        self.priced, self.has_spread = fields in choices[:2], len(fields) == 2
+        self.priced, self.has_spread = fields in QUOTE_KINDS[:2], len(fields) == 2
         low, high = values[fields[0]], values[fields[-1]]
         self.drop("no bid" if self.has_spread else "no price", ~(low > 0))
         self.drop("no ask", ~(high > 0))

@@ -239,7 +239,7 @@ def plan_walk(
     return walk, Batch(paths, layout, mesh), check
 
 
-def strip_fault(strip: Any, sigma: Array) -> Fault:
+def strip_fault(strip: Any, sigma: Array | np.ndarray) -> Fault:
     """`strip` is the driver's."""
     low, high = strip
     message = (

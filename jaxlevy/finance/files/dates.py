@@ -56,7 +56,7 @@ def readings(cell: str) -> tuple[datetime.date | None, datetime.date | None]:
         if found := form.fullmatch(text):
             parts = found.groupdict()
             if "first" not in parts:
-                return (_date(**parts),) * 2
+                return _date(**parts), _date(**parts)
             year, first, second = parts["year"], parts["first"], parts["second"]
             return _date(year, first, second), _date(year, second, first)
     date = None

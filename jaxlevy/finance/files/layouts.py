@@ -12,6 +12,7 @@ from .table import Table
 # The fields that a row has once for its call and once for its put, if it holds both.
 _OF_A_SIDE = ("symbol", "bid", "ask", "price", "bid_vol", "ask_vol", "implied_vol")
 _QUOTED = _OF_A_SIDE[1:]
+QUOTE_KINDS = ("bid", "ask"), ("price",), ("bid_vol", "ask_vol"), ("implied_vol",)
 # A row with no strike and at most this many cells is a remark.
 _REMARK_CELLS = 3
 
@@ -45,9 +46,12 @@ def header_score(cells: list[str], columns: Mapping[Any, Any]) -> int:
     """How much a line looks like the header."""
     given = {letters(str(name)) for pair in columns.items() for name in pair}
     fields = {found[::2] for cell in cells if (found := match_with_side(cell))}
-    score = 2 * (len(fields) + len(given & set(map(letters, cells))))
+    if any(cell != cell.strip(",;|") for cell in cells):
+        return 0  # It was split at the wrong separator.
+    score = 4 * (len(fields) + len(given & set(map(letters, cells))))
+    # A matrix counts for more than a title that names one field, and less than a header with two.
     if _is_matrix(cells) and len(cells[0].split()) <= 3:
-        return score + sum(map(bool, cells[1:]))
+        return max(score + 3 * (len(cells) > 2 or ("strike", 0) in fields), 5 * (len(cells) > 2))
     return score
 
 
@@ -90,7 +94,12 @@ def _find_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[_C
     best = {
         field: [c for c in group if c.rank == min(group).rank] for field, group in found.items()
     }
-    return {field: group for field, group in (best | chosen).items() if group}
+    found = {field: group for field, group in (best | chosen).items() if group}
+    # One kind of quote is read: that which the user named, or else the best.
+    kinds = [kind for kind in QUOTE_KINDS if all(field in found for field in kind)]
+    kinds.sort(key=lambda kind: not any(chosen.get(field) for field in kind))
+    unread = set(_QUOTED) - set(kinds[0]) if kinds else set()
+    return {field: group for field, group in found.items() if field not in unread}
 
 
 def _without_remarks(table: Table, place: int) -> Table:
@@ -98,11 +107,12 @@ def _without_remarks(table: Table, place: int) -> Table:
 
     def is_remark(row: list[str]) -> bool:
         cell, filled = row[place], [cell for cell in row if cell]
+        if re.fullmatch(r"(grand |sub)?totals?:?|sum:?", filled[0], re.IGNORECASE):
+            return True
         if is_number(cell) or symbol(cell):
             return False
-        is_total = re.match(r"(grand |sub)?total|sum\b", filled[0], re.IGNORECASE) is not None
         is_text = len(filled) <= _REMARK_CELLS and not is_number(filled[-1])
-        return is_total or is_text or len(filled) == 1 or cell == table.header[place] != ""
+        return is_text or len(filled) == 1 or cell == table.header[place] != ""
 
     return table.keeping(number for number, row in enumerate(table.rows) if not is_remark(row))
 
@@ -118,7 +128,7 @@ def _from_matrix(table: Table) -> tuple[Table, list[Block]]:
     else:
         table = _without_remarks(table, 0)
     table.check_lengths()
-    entries = [
+    entries: list[Any] = [
         (number, row[0], label, cell)
         for number, row in enumerate(table.rows)
         for label, cell in zip(table.header[1:], row[1:], strict=False)

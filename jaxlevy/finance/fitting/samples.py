@@ -39,7 +39,8 @@ class Options:
 
     def price(self, xs: np.ndarray) -> Priced:
         """From equally likely paths, with the martingale as a control. `xs` has a row a date."""
-        priced = Priced(*np.zeros((3, len(self.date))), np.zeros((len(xs), 2 * len(_TAILS))))
+        values, paying, slopes = np.zeros((3, len(self.date)))
+        priced = Priced(values, paying, slopes, np.zeros((len(xs), 2 * len(_TAILS))))
         places = (np.append(_TAILS, 1 - _TAILS[::-1]) * xs.shape[1]).astype(int)
 
         def price_date(date: int) -> None:
@@ -140,7 +141,7 @@ def choose_paths(xs: np.ndarray, priced: Priced, count: int) -> tuple[np.ndarray
     """
     if count >= xs.shape[1]:
         return np.arange(xs.shape[1], dtype=np.int32), np.full(xs.shape[1], 1 / xs.shape[1])
-    dates = np.unique(np.linspace(0, len(xs) - 1, _MOST_DATES).round().astype(int))
+    dates = np.unique(np.linspace(0, len(xs) - 1, _MOST_DATES).round().astype(int)).tolist()
     rarity = np.append(_TAILS, _TAILS[::-1]) ** -0.5
     chances = sum(map_in_threads(lambda i: np.interp(xs[i], priced.quantiles[i], rarity), dates))
     ends = np.cumsum(chances)
