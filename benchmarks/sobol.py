@@ -32,7 +32,7 @@ DRIVERS = {
 
 
 def run(sde, paths, key, **options):
-    track = {"mean": jl.Average()}
+    track = {"mean": jl.Average(include_start=False)}
     return jl.simulate(sde, p.START, 1.0, steps=STEPS, paths=paths, key=key, track=track, **options)
 
 
@@ -77,6 +77,8 @@ def race(name, options, ax):
     for label, curve in curves.items():
         ax.loglog(*zip(*curve, strict=True), "o-", label=label)
     ax.set(title=f"An Asian call under {name}", xlabel="seconds", ylabel="RMSE")
+    ax.tick_params(which="minor", labelleft=False)
+    ax.set_ylim(1e-5, 1e-2)
 
 
 def gains(name, options):

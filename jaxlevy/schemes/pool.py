@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 _MOST_SLOTS = 4
 # The slots that Sobol points fill. Rounds of any size end there.
-_EVEN_SLOTS = 36
+_EVEN_SLOTS = 144
 # The stream of those jumps' times.
 _TIMES = 2**27
 
