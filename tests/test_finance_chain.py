@@ -95,6 +95,15 @@ LAYOUTS = {
     "percent": (FULL[["expiry", "strike"]].assign(**{"IV (%)": 100 * FULL.iv})[::2], WITH_RATES),
     "calls alone": (LONG[::2].drop(columns="type"), WITH_RATES),
     "OCC": (with_symbols(lambda e, side, k: f"XYZ   {e:%y%m%d}{side}{1000 * k:08.0f}"), GIVEN),
+    "coins, calls alone": (in_coins()[::2], WITH_RATES),
+    "units in the headers": (
+        FULL[["strike", "iv"]]
+        .assign(**{"Maturity (months)": 12 * FULL.years, "Rate (%)": 4, "Dividend yield %": 1})[::2]
+        .round(5),
+        {"spot": SPOT},
+    ),
+    "cash dividends": (LONG.assign(dividend=0.24), GIVEN),
+    "names of contracts": (LONG.assign(symbol=[f"XYZ {n}" for n in range(28)]), GIVEN),
     "coins": (in_coins(), {"today": TODAY}),
     "both sides": (side_by_side(["Bid", "Ask", "Strike", "Bid", "Ask"]), GIVEN),
     "named sides": (side_by_side(["C_BID", "Call Ask", "K", "bid_put", "[P_ASK]"]), GIVEN),
@@ -194,6 +203,19 @@ def test_a_placeholder_volatility_is_left_out():
     assert chain.dropped == {"outside its bounds": [2]}
 
 
+def test_strikes_in_the_index_of_a_frame():
+    table = matrix("call").set_axis(STRIKES.astype(int))
+    assert table.index.name is None
+    assert_is_the_market(finance.read_chain(table, **WITH_RATES))
+
+
+def test_a_blank_rate_and_a_blank_bid():
+    table = LONG.assign(rate=[RATE] * 14 + [np.nan] * 14, bid=LONG.bid.where(LONG.index != 1))
+    chain = finance.read_chain(table, **GIVEN)
+    assert_is_the_market(chain, 6)
+    assert chain.dropped == {"no bid": [1], "no forward": list(range(14, 28))}
+
+
 def test_two_roots_on_one_date_are_not_mixed():
     other = LONG[2:10].assign(root="XYZ", bid=LONG.bid - 0.9, ask=LONG.ask - 1.1)
     chain = finance.read_chain(pd.concat([other, LONG.assign(root="XYZW")]), **GIVEN)
@@ -233,11 +255,20 @@ def test_an_order_of_day_and_month_that_no_date_shows(tmp_path):
         (LONG.to_csv(index=False).replace("920.0", "92O", 1), GIVEN, "strike on line 4 .*'92O'"),
         (LONG.to_csv(index=False).replace("put", '"put', 1), GIVEN, "line 3 .* does not end"),
         (matrix("call").iloc[-2:, 1:], WITH_RATES, "matrix='call'"),
+        (matrix("call").rename_axis("Moneyness"), WITH_RATES, "must be by strike"),
+        (LONG.assign(spot=[1000, 980] * 14), GIVEN, "runs from 980 to 1000"),
+        (LONG.assign(root=["XYZ"] * 14 + ["ABC"] * 14), GIVEN, "one underlying"),
+        (LONG.assign(strike=1000 * LONG.strike), GIVEN, "in the spot's units"),
+        (
+            "Expiry: 2024-04-19\nstrike,price\n990,9\nExpiry: 2024-12-06\n990,20",
+            GIVEN,
+            "another expiry",
+        ),
         (b"PK\x03\x04", GIVEN, "Save it as CSV"),
         ("", GIVEN, "no column for strike"),
         ("strike,price\n" + "1,1\n" * 300_000, GIVEN, "limit of 250,000 rows"),
     ],
-    ids=range(21),
+    ids=range(26),
 )
 def test_what_is_missing_or_wrong_is_named(tmp_path, data, options, message):
     with pytest.raises(ValueError, match=message):

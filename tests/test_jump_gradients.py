@@ -87,7 +87,7 @@ def test_a_population_in_its_rates_its_start_and_the_horizon():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rate", [lambda x: jnp.maximum(x, 0), lambda x: 1.0 * (x > 0.5)])
+@pytest.mark.parametrize("rate", [lambda x: jnp.maximum(x, 1e-9), lambda x: 1.0 * (x > 0.5)])
 def test_a_rate_that_a_jump_switches_off_is_refused(rate):
     def final(speed):
         return run(jl.Jumps(jl.Atoms([-1.0], speed[None]), rate=lambda t, x: rate(x)), 1.0).final

@@ -35,14 +35,21 @@ def likelihood(ts, xs):
         list(DATES.strftime("%Y-%m-%d")),
         DATES.tz_localize("America/New_York"),
         DATES - DATES[0],
+        list(DATES.strftime("%Y%m%d")),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_dates_of_any_type(dates):
     assert_allclose(jl.log_likelihood(BROWNIAN, dates, XS, unit=DAY), likelihood(TS, XS), rtol=1e-5)
     for unit in (7 * DAY, np.timedelta64(1, "W"), pd.Timedelta("7D")):
         found = jl.log_likelihood(BROWNIAN, dates, XS, unit=unit)
         assert_allclose(found, likelihood(TS / 7, XS), rtol=1e-5)
+
+
+def test_hours_in_a_time_zone():
+    hours = pd.date_range("2024-01-08 12:00", periods=5, freq="6h", tz="America/New_York")
+    found = jl.log_likelihood(BROWNIAN, hours, XS, unit=DAY)
+    assert_allclose(found, likelihood(np.arange(5) / 4, XS), rtol=1e-5)
 
 
 def test_missing_days_are_skipped_only_when_asked():

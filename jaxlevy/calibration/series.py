@@ -45,16 +45,20 @@ def _observed(values: Any, name: str) -> Any:
         ) from None
 
 
-def _instant(value: Any) -> np.datetime64:
-    if value is None or value != value:  # So are NaN and NaT.
-        return np.datetime64("NaT", "us")
-    if getattr(value, "tzinfo", None) is not None:
-        # Midnight in a time zone is a day's label, and summer time must not stretch that day.
-        is_label = value.time() == datetime.time()
-        value = (value if is_label else value.astimezone(datetime.UTC)).replace(tzinfo=None)
-    if not isinstance(value, str | datetime.date | np.datetime64):
+def _instants(values: list[Any]) -> np.ndarray:
+    """From dates of Python or pandas, or texts. NaN and `None` are missing."""
+    values = [datetime.datetime.fromisoformat(v) if isinstance(v, str) else v for v in values]
+    values = [None if value != value else value for value in values]
+    if not all(isinstance(value, datetime.date | np.datetime64 | None) for value in values):
         raise TypeError
-    return np.datetime64(str(value), "us")
+    zoned = {n: v for n, v in enumerate(values) if getattr(v, "tzinfo", None) is not None}
+    # Midnights alone are labels of days, which summer time must not stretch.
+    are_labels = all(value.time() == datetime.time() for value in zoned.values())
+    for number, value in zoned.items():
+        values[number] = (value if are_labels else value.astimezone(datetime.UTC)).replace(
+            tzinfo=None
+        )
+    return np.array(values, "datetime64[us]")
 
 
 def _in_units(dates: Any, unit: Any) -> np.ndarray:
@@ -70,7 +74,7 @@ def _in_units(dates: Any, unit: Any) -> np.ndarray:
     try:
         dates = np.asarray(dates)
         if dates.dtype.kind not in "mM":
-            dates = np.array([_instant(value) for value in dates.tolist()], "datetime64[us]")
+            dates = _instants(dates.tolist())
     except (TypeError, ValueError):
         raise TypeError(
             f"With unit, ts must be dates or texts such as '2024-03-01', got {dates!r:.200}. For "

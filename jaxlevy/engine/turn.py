@@ -24,6 +24,8 @@ from .event_motion import EventMotion
 from .lanes import choose, each_lane, only_lanes
 from .motion import Position
 
+# A jump that leaves less than this share of its rate has ended it.
+_SWITCHED_OFF = 1e-3
 # Streams of the source that neither the grid nor the jumps use.
 _EXTREMES, _PROBES = 2**30, 2**29
 
@@ -215,7 +217,7 @@ class Turn:
         (was, now), found = (each_lane(rates, t, x) for x in states), jnp.zeros_like(self.active)
         for number, (kind, _) in enumerate(streams_of(self.noise)):
             ramped = (plan.fired == number) & drawn.arrivals[number].ramped
-            found |= ramped & (was[kind] > 0) & (now[kind] == 0)
+            found |= ramped & (now[kind] >= 0) & (now[kind] < _SWITCHED_OFF * was[kind])
         return found
 
     def follow(self, plan: Plan, t: Lanes, dt: Lanes, last: State, after: State) -> Any:

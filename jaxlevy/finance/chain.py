@@ -17,6 +17,8 @@ from .files.table import Table, read_file, read_frame
 from .quotes import HIGHEST_RATE, Quotes, as_quotes
 
 MOST_ROWS = 250_000
+# Quotes whose spots differ by more than this share are of different moments.
+_MOST_SPOT_DRIFT = 0.005
 _MATRICES = ("call", "put", "implied_vol")
 
 
@@ -128,17 +130,29 @@ def _table(source: Any, columns: Mapping[str, Any]) -> Table:
 
 
 def _spot(given: Any, options: Options, name: str) -> float:
-    if given is None:
-        stated = options.values.get("spot", np.zeros(len(options.rows)))
-        if not (stated > 0).any():
-            raise ValueError(f"{name} does not give the underlying's price. Pass it as spot=.")
-        # Some files give each expiry the price of its own future.
-        nearest = options.maturity == options.maturity[stated > 0].min()
-        given = np.median(stated[nearest & (stated > 0)])
-    as_scalar(given, "spot")
-    if not 0 < float(given) < np.inf:
-        raise ValueError(f"spot must be positive and finite, got {given}.")
-    return float(given)
+    stated = options.values.get("spot", np.zeros(len(options.rows)))
+    # Some files give each expiry the price of its own future, so the first one's is taken.
+    first = stated[
+        (stated > 0) & (options.maturity == options.maturity[stated > 0].min(initial=np.inf))
+    ]
+    if len(first) and first.max() > (1 + _MOST_SPOT_DRIFT) * first.min():
+        raise ValueError(
+            f"The spot in {name} runs from {first.min():.7g} to {first.max():.7g}. Keep the rows "
+            "of one moment, or pass spot= and columns={'spot': None}."
+        )
+    if given is None and not len(first):
+        raise ValueError(f"{name} does not give the underlying's price. Pass it as spot=.")
+    spot = np.median(first) if given is None else given
+    as_scalar(spot, "spot")
+    if not 0 < float(spot) < np.inf:
+        raise ValueError(f"spot must be positive and finite, got {spot}.")
+    if np.min(abs(np.log(options.strike / float(spot)))) > np.log(5):
+        raise ValueError(
+            f"The strikes of {name} run from {options.strike.min():.7g} to "
+            f"{options.strike.max():.7g}, too far from a spot of {float(spot):.7g}. Give them in "
+            "the spot's units, or pass the right spot=."
+        )
+    return float(spot)
 
 
 def _dividends(spot: float, times: np.ndarray, rates: np.ndarray, forwards: np.ndarray) -> Any:

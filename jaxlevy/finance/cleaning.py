@@ -17,6 +17,8 @@ from .quotes import HIGHEST_RATE, HIGHEST_VOL, distinct_times
 _PLACEHOLDER_VOL = 1.1e-3
 # The share of the evidence that settles what a file leaves unsaid.
 _CONVINCING = 0.85
+# In cash, some option near the money is worth more than this share of the spot.
+_LEAST_PRICE = 3e-4
 _implied_spread = jax.jit(implied_spread)
 
 
@@ -145,7 +147,13 @@ class Cleaning:
         """The pairs, after prices that are quoted in units of the underlying are converted."""
         pairs = self._pairs()
         slopes = [parity.fit_discount(one)[0] for one in pairs if len(one.strikes) > 1]
-        if not slopes or self.spot < 4 or not 0.5 < np.median(slopes) * self.spot < 2:
+        if slopes:
+            in_coins = self.spot > 4 and 0.5 < np.median(slopes) * self.spot < 2
+        else:
+            near = self.high[self.alive & (abs(self.options.strike / self.spot - 1) < 0.1)]
+            is_tiny = len(near) and near.max() < _LEAST_PRICE * self.spot
+            in_coins = self.priced and is_tiny and self.high[self.alive].max() < 2
+        if not in_coins:
             return pairs
         self.notes.append("The prices are read as in units of the underlying.")
         spots = np.nan_to_num(self.options.values.get("spot", self.spot), nan=self.spot)
@@ -153,7 +161,7 @@ class Cleaning:
         return self._pairs()
 
     def find_market(self, rates: Any, dividends: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Each maturity's rate and forward: as given, from the file, or by parity."""
+        """Each maturity's rate and forward: as given, or else by parity and from the file."""
         times, pairs = self.maturities, self._in_cash()
         stated = self._by_maturity("rate", rates, "rates")
         yields = self._by_maturity("dividend", dividends, "dividends")
@@ -169,7 +177,8 @@ class Cleaning:
                 f"The rates of {self.name} reach {np.nanmax(abs(zero)):.3g}, and must be fractions "
                 "such as 0.03. Check that prices and strikes have one unit, or pass rates=."
             )
-        if forwards is None and yields is None and any(len(one.strikes) for one in pairs):
+        # A column may hold cash dividends, so parity comes before it.
+        if dividends is None and any(len(one.strikes) for one in pairs):
             discounts = np.exp(-zero * times)
             forwards = np.array(list(map(parity.fit_forward, pairs, discounts)))
         elif forwards is None:
@@ -200,11 +209,11 @@ class Cleaning:
     def keep_out_of_the_money(self, forwards: np.ndarray, vols: np.ndarray) -> np.ndarray:
         """The options to keep, by maturity and strike.
 
-        One in the money stands in only where the file has no entry for the other side.
+        One in the money stands in only where the file does not list the other side.
         """
         strike = self.options.strike
         in_the_money = self.sides == np.where(strike < forwards[self.date], 1, -1)
-        listed = ~in_the_money & ~np.isnan(self.low) & (self.options.maturity > 0)
+        listed = ~in_the_money & (self.options.maturity > 0)
         keys = self.date + 1j * strike
         self.alive &= ~(in_the_money & np.isin(keys, keys[listed]))
         sound = (vols[1] > _PLACEHOLDER_VOL) & (vols[1] <= HIGHEST_VOL) & np.isfinite(vols[2])

@@ -81,7 +81,7 @@ def fit_rates(maturities: np.ndarray, pairs: list[Pairs]) -> np.ndarray | None:
 def fit_forward(pairs: Pairs, discount: float) -> float:
     """The mean of what the pairs nearest the money give, but for wild ones. NaN with no pair."""
     strikes, gaps, errors = (values[:_FORWARD_PAIRS] for values in pairs)
-    if not len(strikes):
+    if not len(strikes) or np.isnan(discount):
         return np.nan
     forwards = strikes + gaps / discount
     near = _near((forwards - np.median(forwards)) / errors)

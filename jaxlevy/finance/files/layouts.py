@@ -102,7 +102,7 @@ def _find_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[_C
     return {field: group for field, group in found.items() if field not in unread}
 
 
-def _without_remarks(table: Table, place: int) -> Table:
+def _without_remarks(table: Table, place: int, has_expiries: bool = True) -> Table:
     """Drop footers, totals and repeated headers. Every option has an entry at `place`."""
 
     def is_remark(row: list[str]) -> bool:
@@ -114,11 +114,24 @@ def _without_remarks(table: Table, place: int) -> Table:
         is_text = len(filled) <= _REMARK_CELLS and not is_number(filled[-1])
         return is_text or len(filled) == 1 or cell == table.header[place] != ""
 
-    return table.keeping(number for number, row in enumerate(table.rows) if not is_remark(row))
+    kept = [number for number, row in enumerate(table.rows) if not is_remark(row)]
+    between = set(range(kept[0], kept[-1])) - set(kept) if kept and not has_expiries else ()
+    for number in sorted(between):
+        if (row := table.rows[number]) != table.header and re.search(r"\d", "".join(row)):
+            raise ValueError(
+                f"The heading on {table.locate(number)} may start another expiry: "
+                f"{' '.join(row).strip()!r}. Give each row its expiry in a column, or remove it."
+            )
+    return table.keeping(kept)
 
 
 def _from_matrix(table: Table) -> tuple[Table, list[Block]]:
     corner, first = match_with_side(table.header[0]), table.rows[0][0] if table.rows else ""
+    if re.search(r"delta|money|%|/ ?(s|f|spot|forward)$", table.header[0].casefold()):
+        raise ValueError(
+            f"The matrix in {table.name} is by {table.header[0]!r}, and must be by strike. Convert "
+            "those labels to strikes in the units of the spot."
+        )
     dated = (is_date(first) and not is_number(first)) or tenor(first)
     down, across = "strike", "expiry"
     if corner and corner[0] in ("expiry", "years", "days"):
@@ -171,7 +184,8 @@ def to_blocks(table: Table, columns: Mapping[Any, Any]) -> tuple[Table, list[Blo
                 f"{table.name} has no column for {' or '.join(fields)}. Its headers are "
                 f"{table.header}. Name one, as in columns={{{example!r}: 'its header'}}."
             )
-    table = _without_remarks(table, (found.get("strike") or found["symbol"])[0].place)
+    has_expiries = any(field in found for field in ("expiry", "years", "days", "symbol"))
+    table = _without_remarks(table, (found.get("strike") or found["symbol"])[0].place, has_expiries)
     table.check_lengths()
     both = "side" not in found and any(len(found.get(field, ())) > 1 for field in _OF_A_SIDE)
     return table, [_block(table, found, number, 1 + both) for number in range(1 + both)]

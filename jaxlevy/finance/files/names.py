@@ -44,6 +44,13 @@ def letters(text: str) -> str:
     return re.sub(r"[\W_]", "", text.casefold())
 
 
+def unit_of(header: str) -> float | None:
+    """The factor that takes a column to fractions or to years, if its header states a unit."""
+    units = {"%|percent|pct": 0.01, "day": 1 / 365, "week": 7 / 365, "month": 1 / 12, "year": 1.0}
+    stated = "".join(re.findall(r"%|\(.*\)", header.casefold()))
+    return next((factor for unit, factor in units.items() if re.search(unit, stated)), None)
+
+
 def match(header: str, names: Names) -> tuple[str, int] | None:
     """The field that a header names, and the header's place among that field's."""
     name = letters(header)

@@ -10,12 +10,13 @@ import numpy as np
 
 from . import dates
 from .layouts import Block
-from .names import NAMES, SIDES, letters
+from .names import NAMES, SIDES, letters, unit_of
 from .numbers import decimal_mark, is_number, number, numbers
 from .table import Table, split_line
 
 _OPTIONAL = ("bid", "ask", "price", "bid_vol", "ask_vol", "implied_vol", "value")
 _OPTIONAL += ("spot", "rate", "dividend", "forward")
+_FRACTIONS = ("bid_vol", "ask_vol", "implied_vol", "rate", "dividend")
 # Whole numbers above this could be days as well as years.
 _MOST_WHOLE_YEARS = 10
 _FRIDAY = 4
@@ -61,7 +62,15 @@ class _Cells:
         values = numbers(self.text[field], self.decimal, self.locator(field), field in _OPTIONAL)
         if field not in _OPTIONAL:
             self.refuse(field, ~np.isfinite(values), "a finite number")
-        return values
+        # A cell's own percent sign has been applied.
+        unit = self.unit(field) or 1
+        return values * [1 if cell.endswith("%") else unit for cell in self.text[field]]
+
+    def unit(self, field: str) -> float | None:
+        """That which the header gives, if it is one that the field can have."""
+        unit = unit_of(next(b.headers[field] for b in self._blocks if field in b.headers))
+        fits = field in _FRACTIONS if unit == 0.01 else field in ("expiry", "years")
+        return unit if fits else None
 
     def days(self, field: str) -> np.ndarray:
         return dates.dates(self.text[field], self.day_first, self.locator(field))
@@ -129,7 +138,7 @@ def _stated_years(cells: _Cells) -> np.ndarray | None:
         return None
     cells.decimal = decimal_mark([*text, f"0{cells.decimal}5"], cells.table.name)
     years = cells.numbers("expiry")
-    if years.max() > _MOST_WHOLE_YEARS and np.all(years % 1 == 0):
+    if cells.unit("expiry") is None and years.max() > _MOST_WHOLE_YEARS and np.all(years % 1 == 0):
         raise ValueError(
             f"{cells.locator('expiry')(int(years.argmax()))} is {years.max():.0f}, which could be "
             "days or years. Pass columns={'days': 'its header'}, or the same for 'years'."
@@ -181,6 +190,20 @@ def _sides(cells: _Cells, blocks: list[Block], symbols: list[Any]) -> np.ndarray
     return np.where(stated, stated, [symbol.side if symbol else 0 for symbol in symbols])
 
 
+def _roots(cells: _Cells, symbols: list[Any]) -> np.ndarray:
+    """Roots such as XYZ and XYZW. A column with a new name in most rows holds none."""
+    named = [cell.casefold() for cell in cells.text.get("root", [""] * len(symbols))]
+    named = named if 2 * len(set(named)) <= len(set(cells.rows)) else [""] * len(named)
+    roots = [symbol.root if symbol else root for symbol, root in zip(symbols, named, strict=True)]
+    distinct = sorted(set(roots) - {""}, key=len)
+    if others := [root for root in distinct if distinct[0] not in root]:
+        raise ValueError(
+            f"{cells.table.name} holds options on {distinct[0].upper()} and on {others[0].upper()}."
+            " Keep the rows of one underlying."
+        )
+    return np.array(roots)
+
+
 def read_options(
     table: Table, blocks: list[Block], today: Any, expiry: Any, day_first: bool | None
 ) -> tuple[Options, list[str]]:
@@ -194,8 +217,6 @@ def read_options(
         cells.refuse("strike", strikes <= 0, "positive")
     else:
         strikes = cells.from_symbols(symbols, lambda symbol: symbol.strike)
-    roots = cells.text.get("root", [""] * len(strikes))
-    roots = [s.root if s else root.casefold() for s, root in zip(symbols, roots, strict=True)]
     values = {field: cells.numbers(field) for field in _OPTIONAL if field in cells.text}
     stated = title_entry(table, (*NAMES["spot"], "last", "close"))
     if "spot" not in values and stated is not None and is_number(stated):
@@ -207,5 +228,7 @@ def read_options(
         _maturities(cells, symbols, today, expiry, notes),
         _sides(cells, blocks, symbols),
     )
-    options = Options(cells.rows, cells.block, strikes, maturities, sides, np.array(roots), values)
+    options = Options(
+        cells.rows, cells.block, strikes, maturities, sides, _roots(cells, symbols), values
+    )
     return options, notes

@@ -135,10 +135,12 @@ def read_file(
 
 
 def read_frame(frame: Any, most_rows: int) -> Table:
-    """An index that has a name, or that is not the rows' numbers, counts as a first column."""
+    """The index counts as a first column, unless it only numbers the rows."""
     if len(frame) > most_rows:
         raise _too_long("the frame", most_rows)
-    if any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu":
+    is_named = any(name is not None for name in frame.index.names)
+    is_matrix = all(re.search(r"\d", str(header)) for header in frame.columns)
+    if is_named or is_matrix or frame.index.dtype.kind not in "iu":
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
 
