@@ -137,7 +137,7 @@ def check_second_moment(alpha, share_neg):
     assert_euler_levels(estimate.levels, lambda n: ((1 + 0.5 / n) ** 2 + 0.1 / n) ** n)
     assert_levels_agree(estimate.levels)
     # At 1.5, a Gaussian drawn apart from the jumps that it replaces would leave about a tenth.
-    assert estimate.levels.variance[2] < 0.01 * estimate.levels.variance[0]
+    assert estimate.levels.variance[2] < 0.01 * estimate.levels.fine_variance[0]
 
 
 @pytest.mark.parametrize(("alpha", "share_neg"), [(1.5, 0.5), (1.5, 0), (0, 0.3), (1, 1), (1.9, 0)])
@@ -364,7 +364,7 @@ def test_a_changed_closure_is_seen_and_a_repeat_compiles_nothing(caplog):
 def test_progress_and_table(capsys):
     estimate = jl.expectation(final, merton(), 1, 1, rmse=0.1, key=jax.random.key(0), progress=True)
     assert "100%" in capsys.readouterr().err
-    assert repr(estimate).splitlines()[2].split()[:2] == ["16", "16,384"]
+    assert repr(estimate).splitlines()[2].split()[:2] == ["16", "32,768"]
 
 
 @pytest.mark.parametrize(

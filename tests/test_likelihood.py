@@ -140,7 +140,7 @@ _jitted = eqx.filter_jit(jl.log_likelihood)
 
 
 def test_dates_are_refused_with_a_remedy():
-    with pytest.raises(TypeError, match="Give dates as numbers"):
+    with pytest.raises(TypeError, match="unit=timedelta"):
         jl.log_likelihood(BROWNIAN, pd.date_range("2020-01-01", periods=3), [1, 2, 3])
 
 

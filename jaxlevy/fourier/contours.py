@@ -1,12 +1,11 @@
-"""Paths in the complex plane for the inversion integrals, a few for any number of points.
+"""The shape of each contour, and its nodes.
 
-A path leaves the real axis at the saddle point, where the integrand is about as large as the
-integral, so far tails keep their relative accuracy. It is a vertical line if its nodes can then
-reach the highest frequency. If not, it is a hyperbola with ever wider steps, which bends to the
-side where `exp(-s x)` decays. By Cauchy's theorem the choice changes no value and no derivative.
+A contour is a vertical line if its nodes can then reach the highest frequency. If not, it is a
+hyperbola with ever wider steps, which bends to the side where `exp(-s x)` decays. By Cauchy's
+theorem the choice changes no value and no derivative.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,17 +14,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._core.derivatives import frozen
 from ..measures.base import AbstractMeasure
-from ..measures.merton import Merton
-from ..measures.stable import Stable
-from .spectrum import RUNGS, Spectrum, negligible_depth, terms_of
+from .families import PerContour, limit_slope
+from .saddles import SLOPE, PerPoint, Wishes, choose_leaders, find_wishes
+from .spectrum import Spectrum, negligible_depth
 
-_SPARE = 24
-# A law has a sharp peak if its finest detail is this much smaller than its width.
-_SHARP = 1e4
+# A family that allows no bend may get its cumulant by quadrature, at a thousand times the cost.
+_BENT_CONTOURS, _STRAIGHT_CONTOURS = 32, 12
 # A growth at which the steps are even, to rounding.
 _EVEN = 1e-12
-# Halfway to the angle past which a Gaussian's transform grows.
-_SLOPE = float(np.tan(np.pi / 8))
 
 
 class Contours(NamedTuple):
@@ -34,12 +30,12 @@ class Contours(NamedTuple):
     With `v = growth * n`, node `n` is at `tilt + step / growth * (bend (cosh v - 1) + i sinh v)`.
     """
 
-    tilt: Float[Array, " contours"]
+    tilt: PerContour
     # The cumulant at the tilt, with the volatility's share.
-    cumulant: Float[Array, " contours"]
-    step: Float[Array, " contours"]
-    growth: Float[Array, " contours"]
-    bend: Float[Array, " contours"]
+    cumulant: PerContour
+    step: PerContour
+    growth: PerContour
+    bend: PerContour
     # The nodes run out before the highest frequency.
     cut_short: Bool[Array, " contours"]
     chosen: Int[Array, " points"]
@@ -64,121 +60,104 @@ class Contours(NamedTuple):
         return -1j * (self.bend * self.growth)[:, None] / (4 * np.pi)
 
 
-def default_nodes(measure: AbstractMeasure, dtype: Any) -> int:
-    wide = any(isinstance(part, Stable | Merton) for part in terms_of(measure))
-    nodes = (320 if wide else 160) if measure.continues_past_strip else 512
-    return nodes if dtype == np.float32 else 2 * nodes
+class _Needs(NamedTuple):
+    """The most that any point on a contour asks."""
+
+    t: PerContour
+    # The distance from where the leader would be at the point's own time.
+    stray: PerContour
+    frequency: PerContour
 
 
-def _saddles(spectrum: Spectrum, t: Array, x: Array, side: Array) -> tuple[Array, Array]:
-    """The tilt, cumulant and barrier where each integrand is least, and if the ladder ran out."""
-    ladder = jnp.stack([spectrum.tilts, spectrum.cumulants, spectrum.barriers]).reshape(3, -1)
-    rises = jnp.diff(ladder)
-
-    def halve(rung: Array, stride: Array) -> tuple[Array, None]:
-        tilt, cumulant, barrier = rises[:, rung + stride - 1]
-        return jnp.where(t * cumulant - tilt * x + barrier < 0, rung + stride, rung), None
-
-    strides = jnp.asarray(RUNGS >> np.arange(1, RUNGS.bit_length(), dtype=np.int32))
-    first = side.astype(np.int32) * RUNGS
-    rung = lax.scan(halve, first, strides)[0]
-    # `_extent` needs rungs on both sides of the saddle.
-    inside = jnp.clip(rung, first + _SPARE, first + RUNGS - _SPARE)
-    return ladder[:, inside], rung - first == RUNGS - 1
+def _gather_needs(
+    wishes: Wishes, reach: PerPoint, leaders: Wishes, chosen: Int[Array, " points"]
+) -> _Needs:
+    stray = jnp.abs(wishes.x - (leaders.x / leaders.t)[chosen] * wishes.t)
+    each = jnp.stack([wishes.t, stray, reach], axis=1)
+    t, stray, frequency = jnp.zeros((len(leaders.t), 3), reach.dtype).at[chosen].max(each).T
+    # A contour that no point follows must still be finite.
+    return _Needs(jnp.maximum(t, leaders.t), stray, jnp.where(frequency > 0, frequency, reach[0]))
 
 
-def _cluster(points: Float[Array, "features points"], count: int) -> tuple[Array, Array]:
-    """Give the worst-served point a contour, again and again. Returns leaders and followers."""
-    tilt, cumulant, barrier, t, x, log_size, kind = points
-    own = t * cumulant - tilt * x + barrier
+def _extent(spectrum: Spectrum, leaders: Wishes, t: PerContour) -> PerContour:
+    """How far from the leader's place the law at time `t` still matters, once it is tilted.
 
-    def lead(state: tuple[Array, Array], index: Array) -> tuple[Any, Array]:
-        least, chosen = state
-        leader = points[:, jnp.argmax(least)]
-        loss = jnp.abs(t * leader[1] - leader[0] * x + leader[2] - own)
-        loss += (jnp.abs(log_size - leader[5]) + jnp.abs(jnp.log(t / leader[3]))) / 4
-        loss = jnp.where(kind == leader[6], loss, loss + 1e6)
-        return (jnp.fmin(loss, least), jnp.where(loss < least, index, chosen)), leader
-
-    start = (jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, np.int32))
-    (_, chosen), leaders = lax.scan(lead, start, jnp.arange(count, dtype=np.int32))
-    return leaders.T, chosen
-
-
-def _extent(spectrum: Spectrum, tilt: Array, cumulant: Array, t: Array, x: Array) -> Array:
-    """How far from `x` the tilted law still matters, by Chernoff's bound."""
-    tilt, cumulant, t, x = (value[:, None, None] for value in (tilt, cumulant, t, x))
-    depth, away = negligible_depth(x.dtype), spectrum.tilts[None] - tilt
-    needed = (depth + jnp.maximum(t * (spectrum.cumulants[None] - cumulant) - away * x, 0)) / away
+    By Chernoff's bound at a further tilt `a`, its mass past the distance `d` is at most
+    `exp(t (K(tilt + a) - K(tilt)) - a (x + d))`. This is the least `d` that makes it negligible.
+    """
+    columns = leaders.tilt, leaders.cumulant, t, leaders.x / leaders.t * t
+    tilt, cumulant, t, x = (column[:, None, None] for column in columns)
+    further = spectrum.tilts[None] - tilt
+    rise = jnp.maximum(t * (spectrum.cumulants[None] - cumulant) - further * x, 0)
+    distance = (negligible_depth(x.dtype) + rise) / further
     # The pole at 0 ends the search on that side.
     usable = spectrum.tilts[None] * tilt > 0
-    up, down = (jnp.where(usable & (v > 0), v, jnp.inf).min(axis=(1, 2)) for v in (needed, -needed))
+    up, down = (
+        jnp.where(usable & (d > 0), d, jnp.inf).min(axis=(1, 2)) for d in (distance, -distance)
+    )
     return jnp.maximum(up, down)
+
+
+def _accurate_step(spectrum: Spectrum, leaders: Wishes, needs: _Needs, tails: bool) -> PerContour:
+    """The longest first step that loses nothing.
+
+    A step `h` adds copies of the tilted law at multiples of `2 pi / h`. They must stay clear at
+    twice this step too, since every second node alone gives the estimate of the error.
+    """
+    step = np.pi / (_extent(spectrum, leaders, needs.t) + needs.stray)
+    # A heavy tail allows no tilt, and its singularity at 0 needs nodes very close by.
+    # The error goes as the first step to this power, which is higher without the tails' `1 / s`.
+    order = jnp.minimum(spectrum.tail_index, 1) if tails else 1
+    closeness = 4 + 0.6 * negligible_depth(step.dtype) / order
+    return jnp.where(leaders.tilt == 0, jnp.exp(-closeness - leaders.log_size), step)
+
+
+def _growth(
+    stretch: PerContour, nodes: int | Float[Array, ""]
+) -> tuple[PerContour, Bool[Array, " contours"]]:
+    """The growth that takes the last node `stretch` times as far as even steps, if it is allowed.
+
+    With `v = growth * nodes`, that is `sinh(v) / v = stretch`. Also returns where it is too fast.
+    """
+    v = jnp.full_like(stretch, 2)
+    for _ in range(3):
+        v = jnp.log(2 * stretch * v + 1)
+    fastest = 0.11 if stretch.dtype == np.float32 else 0.06
+    growth = jnp.where(stretch > 1, jnp.minimum(v / nodes, fastest), _EVEN)
+    return growth, growth >= fastest
 
 
 def plan_contours(
     measure: AbstractMeasure,
     spectrum: Spectrum,
     t: Array,
-    x: Float[Array, " points"],
+    x: PerPoint,
     nodes: int | Float[Array, ""],
     tails: bool,
 ) -> Contours:
     """Contours for the law at the times `t`, one or one a point, near the points `x`."""
     measure, t, x = frozen((measure, t, x))
-    dtype, t = x.dtype, jnp.broadcast_to(t, x.shape)
-    upper, bends = x > spectrum.centre, measure.continues_past_strip
-    saddles, ran_out = _saddles(spectrum, t, x, upper)
-    out_of_range = ran_out & jnp.isinf(jnp.array(measure.strip(), dtype))[upper.astype(np.int32)]
-    # On a sharp peak, rounding would give a symmetric law a steep slope. Along the imaginary axis
-    # its transform is real, and that slope is exactly 0.
-    on_axis = (x == 0) & (spectrum.reach * spectrum.width > _SHARP) & (not tails)
-    saddles = jnp.where(on_axis[None], 0, saddles)
-    # Tilting away from the jumps narrows a law.
-    reach = spectrum.reach * (1 + jnp.abs(saddles[0]) * spectrum.width * (1 if bends else 1 / 8))
-    past_cusp = x - t * spectrum.speed_at(reach)
+    bends = measure.continues_past_strip
+    wishes, reach, out_of_range = find_wishes(
+        measure, spectrum, jnp.broadcast_to(t, x.shape), x, tails
+    )
+    leaders, chosen = choose_leaders(wishes, _BENT_CONTOURS if bends else _STRAIGHT_CONTOURS)
+    needs = _gather_needs(wishes, reach, leaders, chosen)
+
+    # One step is accurate, and the other reaches the highest frequency. Any slack is shared.
+    accurate, reaching = _accurate_step(spectrum, leaders, needs, tails), needs.frequency / nodes
+    between = jnp.sqrt(accurate) * jnp.sqrt(reaching)
     if bends:
-        faded = 3 * negligible_depth(dtype) / (_SLOPE * jnp.abs(past_cusp))
-        # Near a saddle the transform offsets that decay, and `Merton` can flatten the slope.
-        tilted = jnp.inf if tails else jnp.maximum(16 * faded, 100 * jnp.abs(saddles[0]))
-        reach = jnp.minimum(reach, jnp.where(saddles[0] == 0, faded, tilted))
-    log_size = jnp.log(jnp.abs(x - spectrum.centre) + spectrum.width)
-    kind = jnp.where(on_axis, -1, upper + 2 * (bends & (past_cusp > 0))).astype(dtype)
-    # Other families' exponents can be quadratures, which cost a thousand times more.
-    count = 32 if bends else 12
-    leaders, chosen = _cluster(jnp.stack([*saddles, t, x, log_size, kind]), count)
-    tilt, cumulant, _, lead_t, lead_x, lead_size, kind = leaders
-    speed, direction = lead_x / lead_t, jnp.where(kind > 1, 1, -1).astype(dtype)
-
-    needs = jnp.stack([t, jnp.abs(x - speed[chosen] * t), reach], axis=1)
-    longest, stray, reach = jnp.zeros((count, 3), dtype).at[chosen].max(needs).T
-    # A contour that no point follows must still be finite.
-    longest, reach = jnp.maximum(longest, lead_t), jnp.where(reach > 0, reach, needs[0, 2])
-
-    # Every second node alone must do, since that is how the error is estimated.
-    step = np.pi / (_extent(spectrum, tilt, cumulant, longest, speed * longest) + stray)
-    # A heavy tail allows no tilt, and its singularity at 0 needs nodes very close by.
-    # The error goes as the first step to this power, which is higher without the tails' `1 / s`.
-    order = jnp.minimum(spectrum.tail_index, 1) if tails else 1
-    closeness = 4 + 0.6 * negligible_depth(dtype) / order
-    step = jnp.where(tilt == 0, jnp.exp(-closeness - lead_size), step)
-    even = reach / nodes
-    between = jnp.sqrt(step) * jnp.sqrt(even)
-    if not bends:
-        step, growth, bend = jnp.maximum(even, between), jnp.full_like(step, _EVEN), 0 * kind
-        return Contours(tilt, cumulant, step, growth, bend, bend > 0, chosen, out_of_range)
-    step = jnp.minimum(step, between)
-    # The last node lies at `sinh(turn) / turn` times the distance of even steps.
-    turn, ratio = jnp.full_like(step, 2), jnp.minimum(even / step, 1e30)
-    for _ in range(3):
-        turn = jnp.log(2 * ratio * turn + 1)
-    fastest = 0.11 if dtype == np.float32 else 0.06
-    growth = jnp.where(ratio > 1, jnp.minimum(turn / nodes, fastest), _EVEN)
-    slope = ((ratio > 1) & (kind >= 0)).astype(dtype) * _SLOPE
-    for part in terms_of(measure):
-        if isinstance(part, Merton):
-            # Its transform grows along a path that curves faster than this.
-            pull = jnp.maximum(direction * (tilt + part.mean / part.std**2), 0)
-            slope = jnp.minimum(slope, 0.7 * step / (growth * pull))
-    bend, cut_short = (direction * slope).astype(dtype), growth >= fastest
-    return Contours(tilt, cumulant, step, growth, bend, cut_short, chosen, out_of_range)
+        step = jnp.minimum(accurate, between)
+        stretch = jnp.minimum(reaching / step, 1e30)
+        growth, cut_short = _growth(stretch, nodes)
+        slope = ((stretch > 1) & ~leaders.on_axis).astype(x.dtype) * SLOPE
+        slope = limit_slope(measure, slope, leaders.tilt, leaders.direction, step / growth)
+        bend = (leaders.direction * slope).astype(x.dtype)
+    else:
+        step = jnp.maximum(reaching, between)
+        growth, bend = jnp.full_like(step, _EVEN), jnp.zeros_like(step)
+        cut_short = jnp.zeros_like(step, bool)
+    return Contours(
+        leaders.tilt, leaders.cumulant, step, growth, bend, cut_short, chosen, out_of_range
+    )

@@ -19,8 +19,10 @@ from .._core.arrays import any_left
 from .._core.derivatives import constant_where
 from .._core.faults import Fault
 from ..process import LevyProcess
-from .inversion import MOST_BLOCKS, boundary_faults, invert
-from .spectrum import FromPeak, Spectrum, negligible_depth, survey
+from .families import FromPeak
+from .inversion import boundary_faults, invert
+from .spectrum import Spectrum, negligible_depth, survey
+from .sums import MOST_BLOCKS
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
 TOLERANCE = 1e-3

@@ -10,46 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Int
 
 from .._core.derivatives import frozen
-from ..measures.atoms import Atoms
-from ..measures.base import AbstractMeasure, Sum
-from ..measures.branches import Branches
-from ..measures.merton import Merton
 from ..process import LevyProcess
+from .families import recurring_decay
 
+# The real arguments at which the cumulant is tabulated, on each side of 0.
 RUNGS = 512
-
-
-class FromPeak(AbstractMeasure):
-    """A measure whose cumulant lacks the linear part, so that a sharp peak stays at 0."""
-
-    measure: AbstractMeasure
-    shortest: Float[Array, ""]
-
-    @property
-    def speed(self) -> Float[Array, ""]:
-        """The drift that was taken out."""
-        return self.measure.split_cumulant(jnp.zeros_like(self.shortest), self.shortest)[1]
-
-    @property
-    def continues_past_strip(self) -> bool:
-        return self.measure.continues_past_strip
-
-    def branches(self) -> Branches:
-        return self.measure.branches()
-
-    def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        return self.measure.split_cumulant(s, self.shortest)[0]
-
-    def strip(self) -> tuple[Any, Any]:
-        return self.measure.strip()
-
-
-def terms_of(measure: AbstractMeasure) -> tuple[AbstractMeasure, ...]:
-    measure = measure.measure if isinstance(measure, FromPeak) else measure
-    return measure.parts if isinstance(measure, Sum) else (measure,)
 
 
 def negligible_depth(dtype: Any) -> float:
@@ -67,6 +35,7 @@ class Spectrum(NamedTuple):
     reach: Float[Array, " times"]
     # At each of `_log_frequencies`, the speed at which detail of that fineness travels.
     speeds: Float[Array, " frequencies"]
+    # The probability of the moves that have no density.
     atom: Float[Array, " times"]
     # Real arguments `s` that lead away from 0 on each side, with the cumulant at them, and a
     # penalty for coming close to 0 or to the end of the strip. All are 0 for a heavy tail.
@@ -101,16 +70,12 @@ def _log_frequencies(dtype: Any) -> np.ndarray:
     return np.linspace(-span, span, count, dtype=dtype)
 
 
-def _recurrence(part: AbstractMeasure, u: Array) -> Array | float:
-    """The part of a term's decay that a higher frequency can undo, as on a lattice."""
-    if not isinstance(part, Atoms | Merton):
-        return 0.0
-    lasting = -part.rate * jnp.expm1(-((u * part.std) ** 2) / 2) if isinstance(part, Merton) else 0
-    return -part.unchecked_cumulant(1j * u).real - lasting
-
-
 def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Array, Array, Array]:
-    """Tilts in geometric steps, away from 0 at first and then towards the end of the strip."""
+    """Tilts in geometric steps, away from 0 at first and then towards the end of the strip.
+
+    Rung `r` is at `1 / (1 / r + 1 / edge)`, for `r` from below `1 / longest` to beyond the edge, or
+    with no edge beyond `1 / shortest`. Also returns the cumulants and the barriers of `Spectrum`.
+    """
     assert process.measure is not None
     dtype = longest.dtype
     edge = jnp.abs(jnp.array(process.strip(), dtype))[:, None]
@@ -126,22 +91,28 @@ def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Arra
     return tilts, jnp.where(jnp.isnan(cumulants), jnp.inf, cumulants), barriers
 
 
+def _first_frequencies(
+    u: Float[Array, " frequencies"], decay: Array, lasting: Array, t: Float[Array, " times"]
+) -> Float[Array, "2 times"]:
+    """Where `t * decay` first reaches 1, and where `t * lasting` has made `M(i u)` negligible."""
+    decays = jnp.stack([decay, lasting])
+    decays = lax.cummax(jnp.where(jnp.isnan(decays), jnp.inf, decays), axis=1)
+    levels = np.array([[1], [negligible_depth(t.dtype)]], t.dtype) / t[None]
+    search = functools.partial(jnp.searchsorted, method="compare_all" if len(t) == 1 else "scan")
+    return u[jax.vmap(search)(decays[:, :-1], levels)]
+
+
 def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     """The spectrum of a process that has a measure, at positive times."""
     process, t = frozen((process, t))
     assert process.measure is not None
     u = jnp.asarray(np.exp(_log_frequencies(t.dtype)))
     exponent = process.measure.unchecked_cumulant(1j * u)
+    # `abs(M(i u))` is `exp(-t decay)`, and never again more than `exp(-t lasting)`.
     decay = (u * process.volatility) ** 2 / 2 - exponent.real
-    lasting = decay - sum(_recurrence(part, u) for part in terms_of(process.measure))
-    decays = jnp.stack([decay, lasting])
-    decays = lax.cummax(jnp.where(jnp.isnan(decays), jnp.inf, decays), axis=1)
-    levels = np.array([[1], [negligible_depth(t.dtype)]], t.dtype) / t[None]
-    method = "compare_all" if len(t) == 1 else "scan"
-    frequency = u[
-        jax.vmap(functools.partial(jnp.searchsorted, method=method))(decays[:, :-1], levels)
-    ]
-    width = 1 / frequency[0]
+    lasting = decay - recurring_decay(process.measure, u)
+    bulk_frequency, reach = _first_frequencies(u, decay, lasting, t)
+    width = 1 / bulk_frequency
 
     branches = process.measure.branches()
     empty = branches.weight == 0
@@ -149,8 +120,8 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     smoothing_rate = jnp.where(jnp.isfinite(lasting), lasting, 0).max()
     atom = jnp.where(finitely_many, jnp.exp(-t * smoothing_rate), 0)
     # Where a one-sided law ends, its saddles lie as far out as its highest frequencies.
-    finest = jnp.minimum(width, 30 / frequency[1]).min()
+    finest = jnp.minimum(width, 30 / reach).min()
     ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), finest)
     tail_index = jnp.where(empty, jnp.inf, branches.outer_index).min()
-    spectrum = Spectrum(t, width, frequency[1], exponent.imag / u, atom, *ladder, tail_index)
-    return spectrum._replace(centre=t * spectrum.speed_at(frequency[0]))
+    spectrum = Spectrum(t, width, reach, exponent.imag / u, atom, *ladder, tail_index)
+    return spectrum._replace(centre=t * spectrum.speed_at(bulk_frequency))

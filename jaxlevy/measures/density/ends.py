@@ -1,7 +1,4 @@
-"""A user's density at extreme sizes, where its formula overflows and a power law takes over.
-
-Arrays have one row a side of 0, the negative one first. Here `x = log(abs(z))`.
-"""
+"""The sizes past which a user's formula overflows, cancels or has no gradient."""
 
 import math
 from collections.abc import Callable
@@ -13,9 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._core.derivatives import add_derivative
-from ..._core.special import LOG_ZERO
-
 Function = Callable[[Float[Array, ""]], Float[Array, ""]]
 Sides = Float[Array, "2 points"]
 # The inner end of each side, then the outer one.
@@ -25,7 +19,8 @@ _OCTAVES, _PER_OCTAVE = 50, 8
 # Sizes are searched for `abs(x)` up to this: from about 1e-15 to 1e15.
 REACH = _OCTAVES * math.log(2)
 SIGNS: Any = np.array([[-1], [1]], np.float32)
-_INWARD: Any = np.array([[1, -1]], np.float32)
+# The direction in `x` from each end towards the middle.
+INWARD: Any = np.array([[1, -1]], np.float32)
 
 
 def value_range(dtype: Any) -> tuple[float, float]:
@@ -53,124 +48,99 @@ class Ends(NamedTuple):
     harmless: Float[Array, ""]
 
 
-def _log_slopes(density: Function, z: Sides) -> Sides:
-    try:
-        return z * evaluate(jax.grad(lambda z: jnp.log(density(z))), z)
-    except (ValueError, NotImplementedError):  # A callback or a `while_loop` has no gradient.
-        return jnp.full_like(z, jnp.nan)
+class _Ladder(NamedTuple):
+    """The formula at `_PER_OCTAVE` sizes in each octave."""
+
+    sizes: Float[np.ndarray, "1 points"]
+    values: Sides
+    logs: Sides
+    # The derivative of the log in `x`.
+    slopes: Sides
+    # Whether the value is in range, and whether its slope is finite too.
+    usable: Bool[Array, "2 points"]
+    sound: Bool[Array, "2 points"]
 
 
-def find_ends(density: Function, densest: Float[Array, ""]) -> Ends:
-    """Find the outermost sizes at which both the density and its gradient can be computed."""
-    dtype, count = densest.dtype, _OCTAVES * _PER_OCTAVE
+def _climb(density: Function, dtype: np.dtype) -> _Ladder:
+    count = _OCTAVES * _PER_OCTAVE
     # The offset keeps these points off round numbers, where formulas have their kinks.
     sizes = (2 ** ((np.arange(-count, count) + 0.4) / _PER_OCTAVE)).astype(dtype)[None]
     z = jnp.asarray(SIGNS * sizes)
-    values, slopes = lax.stop_gradient((evaluate(density, z), _log_slopes(density, z)))
+    values = lax.stop_gradient(evaluate(density, z))
+    try:
+        slopes = lax.stop_gradient(z * evaluate(jax.grad(lambda z: jnp.log(density(z))), z))
+    except (ValueError, NotImplementedError):  # A callback or a `while_loop` has no gradient.
+        slopes = jnp.full_like(z, jnp.nan)
     least, most = value_range(dtype)
     usable = (values >= least) & (values <= most)
-    logs, sound = jnp.log(jnp.where(usable, values, 1)), usable & jnp.isfinite(slopes)
+    logs = jnp.log(jnp.where(usable, values, 1))
+    return _Ladder(sizes, values, logs, slopes, usable, usable & jnp.isfinite(slopes))
 
-    def inward(row: Any, octaves: int = 0) -> Any:
-        """From each end, the entries that many octaves further in."""
-        xp: Any = np if isinstance(row, np.ndarray) else jnp
-        both = xp.stack([row, row[:, ::-1]], axis=1)
-        return both[..., octaves * _PER_OCTAVE :][..., : 2 * count - 3 * _PER_OCTAVE]
 
-    fits = inward(usable) & inward(usable, 1) & inward(usable, 2) & inward(usable, 3)
-    one, two = (inward(logs, octaves) - inward(logs) for octaves in (1, 2))
-    size, straight = inward(sizes), jnp.abs(two - 2 * one) < 1e-3
-    is_inner = _INWARD[..., None] > 0
+def _inward(row: Any, octaves: int = 0) -> Any:
+    """A row of the ladder as read from each end, that many octaves further in: side, end, rung."""
+    stack = np.stack if isinstance(row, np.ndarray) else jnp.stack
+    both = stack([row, row[:, ::-1]], axis=1)
+    return both[..., octaves * _PER_OCTAVE :][..., : row.shape[1] - 3 * _PER_OCTAVE]
+
+
+def _find_anchors(ladder: _Ladder) -> tuple[Bool[Array, "2 2"], PerEnd, Bool[Array, "2 2"]]:
+    """Whether a power law continues each end, its anchor, and whether that has a gradient.
+
+    A law is fitted over three octaves. Its anchor is the outermost rung from which the formula has
+    values on those, and if possible a gradient that agrees with them.
+    """
+    size, values, dtype = _inward(ladder.sizes), _inward(ladder.values), ladder.values.dtype
+    usable = [_inward(ladder.usable, octaves) for octaves in range(4)]
+    fits = usable[0] & usable[1] & usable[2] & usable[3]
+    one, two = (_inward(ladder.logs, octaves) - _inward(ladder.logs) for octaves in (1, 2))
+
     # This finds cancellation near 0, and far out a derivative that underflows before its function.
     fitted_slope = (3 * one - two) / math.log(2) + two - 2 * one
-    agrees = jnp.abs(_INWARD[..., None] * inward(slopes) - fitted_slope) < 3e-3
-    trusted = fits & inward(sound) & agrees & np.where(is_inner, size < 1e-3, size > 1e3)
+    agrees = jnp.abs(INWARD[..., None] * _inward(ladder.slopes) - fitted_slope) < 3e-3
+    extreme = np.where(INWARD[..., None] > 0, size < 1e-3, size > 1e3)
+    trusted = fits & _inward(ladder.sound) & agrees & extreme
+
     # An outer power law that stops at an ordinary value and size was cut off on purpose.
+    least, rung = value_range(dtype)[0], np.arange(size.shape[-1], dtype=np.int32)[None, None]
     overflows = (dtype == np.float32) & (size > 1e7)
-    fades = straight & ((inward(values) < 1e8 * least) | overflows)
-    position = np.arange(size.shape[-1], dtype=np.int32)[None, None]
-    conditions = [fits, trusted, fits & (fades | (position == 0)), inward(values) < least]
-    first, first_trusted, first_open, first_zero = jnp.min(
-        jnp.where(jnp.stack(conditions), position[None], count * 2), axis=-1
+    fades = (jnp.abs(two - 2 * one) < 1e-3) & ((values < 1e8 * least) | overflows)
+    goes_on = fits & (fades | (rung == 0))
+
+    never = ladder.sizes.size
+    conditions = jnp.stack([fits, trusted, goes_on, values < least])
+    first, first_trusted, first_going_on, first_zero = jnp.min(
+        jnp.where(conditions, rung[None], never), axis=-1
     )
-    continued = (first < 2 * count) & jnp.where(
-        _INWARD > 0, first_zero > first, first_open == first
-    )
-    has_gradient = first_trusted < 2 * count
+    # Towards 0 the law goes on unless the formula has fallen to 0 there.
+    continued = (first < never) & jnp.where(INWARD > 0, first_zero > first, first_going_on == first)
+    has_gradient = first_trusted < never
     chosen = jnp.where(continued, jnp.where(has_gradient, first_trusted, first), 0)
-    anchor = jnp.sum(jnp.where(position == chosen[..., None], size, 0), axis=-1)
+    return continued, jnp.sum(jnp.where(rung == chosen[..., None], size, 0), axis=-1), has_gradient
 
-    broken = usable & ~sound | continued[:, 1:] & ~has_gradient[:, 1:] & (sizes >= anchor[:, 1:])
+
+def _differentiable_stretch(
+    ladder: _Ladder, continued: Bool[Array, "2 2"], anchor: PerEnd, has_gradient: Array
+) -> PerEnd:
+    """The sizes, on both sides of the bulk, just short of the first where the gradient fails."""
+    sizes, log_sizes, heavy = ladder.sizes, np.log(ladder.sizes), continued[:, 1:]
+    broken = ladder.usable & ~ladder.sound
+    broken |= heavy & ~has_gradient[:, 1:] & (sizes >= anchor[:, 1:])
     broken &= (sizes >= anchor[:, :1]) & (sizes <= anchor[:, 1:])
-    # Keep the unbroken stretch around the bulk of the variance, or around size 1 in a heavy tail.
-    log_sizes = np.log(sizes)
-    weight = jnp.where(continued[:, 1:], -np.abs(log_sizes), logs + 3 * log_sizes)
-    bulk = jnp.asarray(sizes[0])[jnp.argmax(jnp.where(usable, weight, -jnp.inf), axis=1)]
-    outward = -_INWARD[..., None] * log_sizes[None]
-    beyond = broken[:, None] & (_INWARD[..., None] * (sizes[None] - bulk[:, None, None]) <= 0)
-    limit = jnp.min(jnp.where(beyond, outward - math.log(2) / _PER_OCTAVE, jnp.inf), axis=-1)
-    plainest = z.ravel()[jnp.argmin(jnp.where(sound, jnp.abs(logs), jnp.inf))]
-    harmless = jnp.where(sound.any(), plainest, densest)
-    return Ends(continued, anchor, jnp.exp(-_INWARD * limit), harmless)
+    # The bulk is where most of the variance lies, or size 1 in a heavy tail.
+    weight = jnp.where(heavy, -np.abs(log_sizes), ladder.logs + 3 * log_sizes)
+    bulk = jnp.asarray(sizes[0])[jnp.argmax(jnp.where(ladder.usable, weight, -jnp.inf), axis=1)]
+    towards_end = INWARD[..., None] * (sizes[None] - bulk[:, None, None]) <= 0
+    rung_before = -INWARD[..., None] * log_sizes[None] - math.log(2) / _PER_OCTAVE
+    limit = jnp.min(jnp.where(broken[:, None] & towards_end, rung_before, jnp.inf), axis=-1)
+    return jnp.exp(-INWARD * limit)
 
 
-def _log_density(
-    density: Function, ends: Ends, size: Sides, log: Callable[[Sides], Sides] = jnp.log
-) -> Sides:
-    """The log of the density, with no derivative where the formula's is not finite."""
-    z = SIGNS * size
-    values = lax.stop_gradient(evaluate(density, lax.stop_gradient(z)))
-    positive = (values >= value_range(z.dtype)[0] / 2) & (values < jnp.inf)
-    smooth = positive & (size >= ends.differentiable[:, :1]) & (size <= ends.differentiable[:, 1:])
-    # Only a derivative needs this second evaluation, so the compiler drops it otherwise.
-    again = jnp.log(evaluate(density, jnp.where(smooth, z, ends.harmless)))
-    logs = jnp.where(positive, log(values), LOG_ZERO)
-    return add_derivative(logs, again, smooth.astype(z.dtype))
-
-
-class PowerLaws(NamedTuple):
-    """At the distance `t < 0` inward from an anchor, `log_shape` adds `slope t + bend expm1(t)`.
-
-    The second term makes this exact for a tempered power law, in any units.
-    """
-
-    slope: PerEnd
-    bend: PerEnd
-    # How far the law misses a point that it was not fitted to.
-    misfit: PerEnd
-
-    @property
-    def index(self) -> PerEnd:
-        return -_INWARD * self.slope
-
-
-def fit_power_laws(density: Function, ends: Ends) -> PowerLaws:
-    dtype = ends.anchor.dtype
-    steps = (2.0 ** (_INWARD[..., None] * np.arange(4))).astype(dtype)
-
-    def log_ratios(values: Sides) -> Sides:
-        # These keep the digits that differences of logarithms lose.
-        fours = values.reshape(2, 2, 4)
-        return jnp.log(fours / fours[..., :1] * steps).reshape(2, -1)
-
-    sizes = (ends.anchor[..., None] * steps).reshape(2, -1)
-    rises = _log_density(density, ends, sizes, log_ratios).reshape(2, 2, 4)
-    one, two, three = (rises[..., j] - rises[..., 0] for j in (1, 2, 3))
-    slope = (3 * one - two) / math.log(2)
-    # Rounding must not decide whether a rate, a mean or a variance is finite.
-    gap = lax.stop_gradient(jnp.round(4 * slope) / 4 - slope)
-    slope += jnp.where(jnp.abs(gap) < (1e-5 if dtype == np.float32 else 1e-10), gap, 0)
-    laws = (slope, one - slope * math.log(2), three - 4 * two + 5 * one)
-    return PowerLaws(*(jnp.where(ends.continued, value, 0) for value in laws))
-
-
-def log_shape(density: Function, ends: Ends, laws: PowerLaws, x: Sides) -> Sides:
-    """The log of the mass per unit of `x`. It is finite, and so are its derivatives."""
-    low, high = (jnp.log(ends.anchor[:, end, None]) for end in (0, 1))
-    inside = jnp.where(x < low, low, jnp.where(x > high, high, x))
-    # At an anchor, rounding must not push the size out of the differentiable stretch.
-    size = jnp.where(x <= low, ends.anchor[:, :1], jnp.exp(inside))
-    logs = _log_density(density, ends, jnp.where(x >= high, ends.anchor[:, 1:], size)) + inside
-    for end, t in enumerate([jnp.where(x < low, x - low, 0), jnp.where(x > high, high - x, 0)]):
-        logs += laws.slope[:, end, None] * t + laws.bend[:, end, None] * jnp.expm1(t)
-    return logs
+def find_ends(density: Function, densest: Float[Array, ""]) -> Ends:
+    """`densest` is a `z` with a positive density, for a formula that has no gradient anywhere."""
+    ladder = _climb(density, densest.dtype)
+    continued, anchor, has_gradient = _find_anchors(ladder)
+    differentiable = _differentiable_stretch(ladder, continued, anchor, has_gradient)
+    nearest_to_one = jnp.argmin(jnp.where(ladder.sound, jnp.abs(ladder.logs), jnp.inf))
+    plainest = jnp.asarray(SIGNS * ladder.sizes).ravel()[nearest_to_one]
+    return Ends(continued, anchor, differentiable, jnp.where(ladder.sound.any(), plainest, densest))

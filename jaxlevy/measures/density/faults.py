@@ -13,8 +13,9 @@ from ..._core.derivatives import is_differentiated
 from ..._core.faults import Fault
 from ..._core.special import LOG_ZERO, gauss_legendre, horner
 from ..quadrature import ORDER
-from .ends import SIGNS, Ends, Function, PowerLaws, Sides, evaluate, signed_size
-from .grid import Cells, PerCell
+from .cells import Cells, PerCell
+from .ends import SIGNS, Ends, Function, Sides, evaluate, signed_size
+from .power_laws import PowerLaws
 from .scan import Scan, floor
 
 # The estimated relative error from which a density is refused.
@@ -34,11 +35,8 @@ def value_faults(found: Scan, ends: Ends, laws: PowerLaws, faded: Bool[Array, " 
     invalid = (found.values < 0) | (matters & ~jnp.isfinite(found.values))
     # Of all the bad points, one of ordinary size is the easiest to look into.
     side, at = jnp.divmod(jnp.argmin(jnp.where(invalid, jnp.abs(x), jnp.inf)), x.shape[1])
-    invalid, value, where = (
-        invalid[side, at],
-        found.values[side, at],
-        signed_size(x[0, at])[side, 0],
-    )
+    invalid, value = invalid[side, at], found.values[side, at]
+    where = signed_size(x[0, at])[side, 0]
     return [
         Fault(
             ends.continued[:, 0] & ~(inner < 2),
@@ -69,6 +67,7 @@ def value_faults(found: Scan, ends: Ends, laws: PowerLaws, faded: Bool[Array, " 
 
 
 def _against_finer_rule(found: Scan, cells: Cells, yardstick: PerCell) -> PerCell:
+    """The error of each cell's mass, from the change when the cell is halved."""
     change = jnp.exp(cells.fine_log_mass - yardstick) - jnp.exp(cells.log_mass - yardstick)
     # No rule can check what lies within one rounding error of `z`, so that must be next to nothing.
     pinned = jnp.where(
@@ -122,7 +121,10 @@ def quadrature_fault(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) 
 def derivative_faults(
     density: Function, ends: Ends, edges: Sides, yardstick: PerCell, rough_at: Float[Array, ""]
 ) -> list[Fault]:
-    """What makes a derivative in the density's parameters wrong, if one is being taken."""
+    """What makes a derivative in the density's parameters wrong, if one is being taken.
+
+    A step that moves with a parameter shows as a large second difference in that parameter.
+    """
     # A new lambda, because JAX caches traces by a function's identity.
     explicit, parameters = jax.closure_convert(lambda z: density(z), ends.harmless)
     if not parameters:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ..._core.arrays import as_count, cast, common_dtype, is_traced
 from ..._core.faults import Fault
@@ -22,8 +22,9 @@ from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
 from ..quadrature import jump_cumulant, log_moments
-from .ends import REACH, fit_power_laws, log_shape
+from .ends import REACH
 from .faults import derivative_faults
+from .power_laws import fit_power_laws, log_shape
 from .survey import Survey, survey
 
 # Past the sizes that are searched, a heavy tail gets cells until its mass has fallen by these logs.
@@ -109,9 +110,8 @@ class AbstractDensity(AbstractMeasure):
     def _sides(self, found: Survey) -> Branches:
         """One branch a side, which is all that the quadrature needs."""
         laws = fit_power_laws(self._checked_density, found.ends)
-        inner, outer = jnp.where(
-            found.ends.continued, laws.index, np.array([[-np.inf, np.inf]], np.float32)
-        ).T
+        no_law = np.array([[-np.inf, np.inf]], np.float32)
+        inner, outer = jnp.where(found.ends.continued, laws.index, no_law).T
         return two_sided(
             functools.partial(log_shape, self._checked_density, found.ends, laws),
             weight=1,
@@ -127,6 +127,7 @@ class AbstractDensity(AbstractMeasure):
         index = lax.stop_gradient(jnp.maximum(sides.outer_index, 1e-3))[:, None]
         far = sides.edges[:, -1:] + _FAR_DEPTHS.astype(index.dtype)[None] / index
         edges = jnp.concatenate([sides.edges, far], axis=1)
+        # Each branch takes the edges of its own cells, and repeats the last to fill its row.
         start, end = found.starts[:, :-1], found.starts[:, 1:]
         used, is_last = (start < end).reshape(-1, 1), end == found.starts[:, -1:]
         first = jnp.where(start < end, start, 0)[..., None]
@@ -149,22 +150,21 @@ class AbstractDensity(AbstractMeasure):
             family=(0,) * (2 * modes),
         )
 
+    def _integrated_cumulant(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+        sides = self._sides(self._survey())
+        top = sides.edges[:, -1]
+        log_rate, log_mean = log_moments(sides, (0, top, jnp.inf), (1, top, jnp.inf))
+        rate = jnp.exp(log_rate).sum()
+        mean = jnp.sum(sides.sign * jnp.exp(jnp.where(sides.has_mean, log_mean, LOG_ZERO)))
+        # Past the last edge, `exp(s z)` averages to nothing, which leaves `1 + s z`.
+        far = jnp.where(s == 0, 0, rate.astype(s.dtype) + s * mean.astype(s.dtype))
+        compensated_below = jnp.where(sides.has_mean, jnp.inf, 0.0)
+        return jump_cumulant(sides, s, compensated_below=compensated_below) - far
+
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        w = s.astype(jnp.promote_types(s.dtype, "complex64"))
         value = self.closed_form_cumulant(s)
         if value is None:
-            sides = self._sides(self._survey())
-            top = sides.edges[:, -1]
-            log_rate, log_mean = log_moments(sides, (0, top, jnp.inf), (1, top, jnp.inf))
-            mean = jnp.sum(sides.sign * jnp.exp(jnp.where(sides.has_mean, log_mean, LOG_ZERO)))
-            # So far out in a heavy tail, `exp(s z)` averages to nothing.
-            far = jnp.where(
-                w == 0, 0, jnp.exp(log_rate).sum().astype(w.dtype) + w * mean.astype(w.dtype)
-            )
-            value = (
-                jump_cumulant(sides, w, compensated_below=jnp.where(sides.has_mean, jnp.inf, 0.0))
-                - far
-            )
+            value = self._integrated_cumulant(s.astype(jnp.promote_types(s.dtype, "complex64")))
         return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
 
     def strip(self) -> tuple[Any, Any]:

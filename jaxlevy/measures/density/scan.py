@@ -1,20 +1,16 @@
-"""A user's density at very many sizes, so that no feature of it goes unseen.
-
-Arrays have one row a side of 0, and `x = log(abs(z))`. Nothing here has a derivative.
-"""
+"""A user's density at very many sizes, so that no feature of it goes unseen."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.special import LOG_ZERO
 from .ends import REACH, SIGNS, Function, Sides, evaluate, value_range
+from .suspects import numbers_in
 
 # The scan's shift, in steps, away from round numbers, where formulas have their kinks.
 OFFSET = 0.37
@@ -45,51 +41,47 @@ def floor(x: Array) -> Array:
     return x + math.log(value_range(x.dtype)[0] / 2)
 
 
-def _literals(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    for equation in program.eqns:
-        yield from (operand.val for operand in equation.invars if hasattr(operand, "val"))
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from _literals(inner)
+def _pins(
+    suspects: Float[Array, " suspects"],
+    values: Sides,
+    towers: Bool[Array, "2 suspects"],
+    named: int,
+) -> tuple[Array, Array]:
+    """`pinned` and `pinned_logs`: for the first `named` suspects, and for a few more that tower."""
+    wanted = towers.any(axis=0) | (np.arange(len(suspects)) < named)
+    chosen, index = lax.top_k(wanted.astype(suspects.dtype), named + _SPARE_PINS)
+    heights = jnp.log(values * suspects[None])[:, index]
+    heights = jnp.where(towers[:, index] & jnp.isfinite(heights), heights, LOG_ZERO)
+    # The compensation of jumps with no mean ends at size 1, which must therefore be an edge.
+    pinned = jnp.pad(chosen * jnp.log(suspects[index]), (0, 1))[None]
+    return pinned, jnp.pad(heights, ((0, 0), (0, 1)), constant_values=LOG_ZERO)
 
 
-def _suspects(density: Function, peaks: Any, dtype: Any) -> Float[Array, " suspects"]:
-    """`peaks`, then the formula's own numbers: a narrow peak's position is mostly one of them."""
-    program = jax.make_jaxpr(lambda z: density(z))(np.ones((), dtype))
-    numbers = [
-        lax.stop_gradient(jnp.asarray(value, dtype).ravel())
-        for value in _literals(program)
-        if np.size(value) <= 64 and jnp.issubdtype(jnp.result_type(value), jnp.number)
-        if not jnp.iscomplexobj(value)
-    ]
-    return jnp.abs(jnp.concatenate([np.array(peaks, dtype), *numbers, np.ones(_SPARE_PINS, dtype)]))
+def _support(x: Array, positive: Bool[Array, "2 points"], step: float) -> tuple[Array, Array]:
+    """`low` and `high`. An empty side gets any interval."""
+    low = jnp.min(jnp.where(positive, x, jnp.inf), axis=1, keepdims=True) - 2 * step
+    high = jnp.max(jnp.where(positive, x, -jnp.inf), axis=1, keepdims=True) + 2 * step
+    return jnp.where(low < high, low, -1), jnp.where(low < high, high, 1)
 
 
-def scan(density: Function, resolution: float, peaks: tuple[float, ...], dtype: Any) -> Scan:
-    """A size at which the density towers over its neighbours in the scan takes one's place."""
+def scan(density: Function, resolution: float, peaks: tuple[float, ...], dtype: np.dtype) -> Scan:
+    """A suspect at which the density towers over its neighbours in the scan takes one's place."""
     count = math.ceil(2 * REACH / resolution)
     step = 2 * REACH / count
     x = (jnp.arange(count, dtype=dtype) - (count / 2 - OFFSET)) * step
-    suspects = jnp.clip(_suspects(density, peaks, dtype), 1e-15, 1e15)
+    suspects = [np.array(peaks, dtype), *numbers_in(density, dtype), np.ones(_SPARE_PINS, dtype)]
+    suspects = jnp.clip(jnp.abs(jnp.concatenate(suspects)), 1e-15, 1e15)
     sizes = jnp.concatenate([jnp.exp(x), suspects])[None]
     values, there = jnp.split(lax.stop_gradient(evaluate(density, SIGNS * sizes)), [count], axis=1)
+
     below = jnp.floor((jnp.log(suspects) + REACH) / step - OFFSET).astype(jnp.int32)
     around = jnp.maximum(values[:, below], values[:, below + 1])
     towers = (jnp.abs(there) > 1.5 * around) & (jnp.abs(there) < jnp.inf)
     replaced = jnp.where(towers.any(axis=0), below, count)
     x = x.at[replaced].set(jnp.log(suspects), mode="drop")[None]
     values = values.at[:, replaced].set(there, mode="drop")
-    wanted = towers.any(axis=0) | (np.arange(len(suspects)) < len(peaks))
-    chosen, index = lax.top_k(wanted.astype(dtype), len(peaks) + _SPARE_PINS)
-    # The compensation of jumps with no mean ends at size 1, which must therefore be an edge.
-    pinned = jnp.pad(chosen * jnp.log(suspects[index]), (0, 1))[None]
-    heights = jnp.log(there * suspects[None])[:, index]
-    pinned_logs = jnp.where(towers[:, index] & jnp.isfinite(heights), heights, LOG_ZERO)
-    pinned_logs = jnp.pad(pinned_logs, ((0, 0), (0, 1)), constant_values=LOG_ZERO)
+
     positive = (values >= value_range(dtype)[0] / 2) & (values < jnp.inf)
     logs = jnp.where(positive, jnp.log(values) + x, floor(x))
-    low = jnp.min(jnp.where(positive, x, jnp.inf), axis=1, keepdims=True) - 2 * step
-    high = jnp.max(jnp.where(positive, x, -jnp.inf), axis=1, keepdims=True) + 2 * step
-    low, high = jnp.where(low < high, low, -1), jnp.where(low < high, high, 1)
-    return Scan(x, values, logs, low, high, pinned, pinned_logs)
+    pins = _pins(suspects, there, towers, len(peaks))
+    return Scan(x, values, logs, *_support(x, positive, step), *pins)
