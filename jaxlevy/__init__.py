@@ -6,7 +6,8 @@ from .calibration.fit import Fit
 from .calibration.information import standard_errors
 from .calibration.likelihood import log_likelihood, residuals
 from .calibration.loop import calibrate
-from .engine.simulate import euler, increments, simulate
+from .engine.replay import euler
+from .engine.simulate import increments, simulate
 from .estimation.estimate import Estimate
 from .estimation.means import estimate
 from .estimation.multilevel import AccuracyError, expectation
@@ -40,6 +41,8 @@ from .solver.tracking import (
     SmoothPassage,
 )
 from .sources.sobol import Sobol
+
+__version__ = "0.2.0"
 
 __all__ = [
     "CGMY",

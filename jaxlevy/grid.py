@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced
+from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced, numpy_for
 from ._core.faults import Fault, enforce
 
 _COARSE_STEPS = 32
@@ -102,7 +102,7 @@ def equal_grid(t0: Real, t1: Real, steps: int, dtype: DTypeLike) -> TimeGrid:
     message = "t0 and t1 must be finite, with t1 >= t0, got t0={:.7g} and t1={:.7g}."
     fault = Fault(~((t1 >= t0) & (t0 > -np.inf) & (t1 < np.inf)), message, (t0, t1))
     t0, t1 = enforce((t0, t1), [fault])
-    xp: Any = jnp if is_traced((t0, t1)) else np
+    xp = numpy_for((t0, t1))
     t0, t1, horizon = (xp.asarray(t, dtype) for t in (t0, t1, t1 - t0))
     return TimeGrid(t0, t1, equal_spacing(horizon, steps), steps)
 
@@ -121,7 +121,7 @@ def _distinct(lengths: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndar
 
 def grid_through(times: Any, dtype: DTypeLike, rounding: float | None = None) -> TimeGrid:
     """The steps between sorted times. With their `rounding`, it also finds the distinct lengths."""
-    xp: Any = jnp if is_traced(times) else np
+    xp = numpy_for(times)
     steps, horizon, lengths = len(times) - 1, times[-1] - times[0], xp.diff(times)
     mean, distinct = horizon / steps, None
     if rounding is not None:
@@ -147,7 +147,7 @@ def _given_grid(t0: Real, t1: Real, grid: Real, dtype: DTypeLike) -> TimeGrid:
             "For equal steps, pass steps instead."
         )
     # Times that differ by no more than their own rounding are the same time.
-    scale = (jnp if is_traced(times) else np).abs(times).max()
+    scale = numpy_for(times).abs(times).max()
     rounding, index = 4 * max(units) * scale, np.arange(len(times))
     not_finite = "grid must be finite, got {:.7g} at index {:.0f}. Remove that time."
     unsorted = "grid must increase, got {:.9g} and then {:.9g}. Sort it, and drop repeated times."

@@ -1,6 +1,7 @@
 """Drivers: a Lévy process, and vectors of them."""
 
 import abc
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -177,6 +178,15 @@ def standard_brownian(shape: tuple[int, ...], dtype: Any) -> AbstractDriver:
 
 def count_components(drivers: Sequence[AbstractDriver]) -> int:
     return sum(len(driver.components()) for driver in drivers)
+
+
+def mix_each(
+    drivers: Sequence[AbstractDriver], components: Float[Array, " components"]
+) -> tuple[Array, ...]:
+    """The value of each driver, from those of all their components."""
+    ends = itertools.accumulate((len(driver.components()) for driver in drivers), initial=0)
+    spans = zip(drivers, itertools.pairwise(ends), strict=True)
+    return tuple(driver.mix(components[start:end]) for driver, (start, end) in spans)
 
 
 def as_driver(driver: Any) -> AbstractDriver:

@@ -11,7 +11,7 @@ from statistics_helpers import assert_mean
 
 import jaxlevy as jl
 from jaxlevy.grid import equal_spacing
-from jaxlevy.schemes.small_jumps import split
+from jaxlevy.schemes.splitting import split
 
 KEY = jax.random.key(4)
 BATCHES = 32

@@ -13,7 +13,7 @@ import jaxlevy as jl
 from jaxlevy._core.special import fast_log
 from jaxlevy.engine.layout import plan_layout
 from jaxlevy.grid import equal_spacing
-from jaxlevy.schemes.small_jumps import split
+from jaxlevy.schemes.splitting import split
 from jaxlevy.sources.source import Source
 from jaxlevy.sources.threefry import threefry
 from jaxlevy.sources.transforms import normal_pair

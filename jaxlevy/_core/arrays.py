@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and telling concrete values from traced ones."""
 
 import operator
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .sharding import NO_MESH, gathered
 
@@ -68,6 +69,11 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numpy_for(tree: PyTree) -> ModuleType:
+    """`jax.numpy` if anything in `tree` is traced. NumPy compiles nothing, and keeps float64."""
+    return jnp if is_traced(tree) else np
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from . import cpu
-from .arrays import any_left, is_traced
+from .arrays import any_left, is_traced, numpy_for
 from .raising import GIVE_NAN, first_message, sound_alarm, treatment
 from .sharding import on_plain_arrays, plain_jit
 from .staging import fingerprint
@@ -46,7 +46,7 @@ Check = Report | Sequence[Fault]
 
 
 def report(faults: Sequence[Fault]) -> Report:
-    xp: Any = jnp if is_traced([(fault.bad, fault.values) for fault in faults]) else np
+    xp = numpy_for([(fault.bad, fault.values) for fault in faults])
     width = 1 + max((len(fault.values) for fault in faults), default=0)
     flags, values = [], []
     for fault in faults:

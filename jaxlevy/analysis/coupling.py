@@ -23,8 +23,8 @@ from ..schemes.small_jumps import (
     MOST_JUMPS_IN_A_BLOCK,
     AbstractCutoffScheme,
     GaussianSmallJumps,
-    split,
 )
+from ..schemes.splitting import split
 from ..sources.source import Source
 from ..sources.threefry import key_words
 from .inputs import as_number, require_concrete

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .._core.arrays import as_scalar, cast, is_traced
 from .._core.faults import Fault, compiled
-from .._core.special import LOG_ZERO, log_sum, safe_log
+from .._core.special import LOG_ZERO
 from ..measures.base import AbstractMeasure, model_faults
-from ..measures.quadrature import log_moments
+from ..measures.quadrature import log_moments, log_total
 
 
 def require_concrete(*trees: Any) -> None:
@@ -51,7 +51,7 @@ def _log_moments(measure: AbstractMeasure, orders: Array) -> tuple[Array, list[F
 
     def evaluate(order: Array) -> Array:
         [logs] = log_moments(branches, (order, -jnp.inf, jnp.inf))
-        return log_sum(jnp.where(branches.weight > 0, logs + safe_log(branches.weight), LOG_ZERO))
+        return log_total(branches, logs)
 
     return jax.vmap(evaluate)(orders), model_faults(measure)
 

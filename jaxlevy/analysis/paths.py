@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import as_float, cast, common_dtype
-from ..engine.simulate import follow
+from ..engine.replay import follow
 from ..estimation.estimate import Estimate, from_samples
 from ..solver.sde import as_sde
 from .coupling import Coupling

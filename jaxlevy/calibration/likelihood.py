@@ -1,7 +1,7 @@
 """The likelihood of an observed path, and its residuals."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._core.arrays import as_count, cast, common_dtype
-from .._core.faults import Fault, enforce, raise_known, report, reporting
+from .._core.faults import Fault, Report, enforce, raise_known, report, reporting
 from .._core.raising import throwing
 from .._core.sharding import noting_mesh
 from .._core.special import safe_sqrt
@@ -20,10 +20,13 @@ from .._core.staging import Staged, stage
 from ..engine.checks import check_start, constant_if_bad
 from ..fourier.density import log_step_density, normal_scores
 from ..measures.base import model_faults
-from ..process import AbstractDriver, LevyProcess
+from ..process import AbstractDriver, LevyProcess, count_components, mix_each
 from ..solver.equation import AbstractEquation, as_equation
 from ..solver.state import State, state_size
 from .series import Times, Transitions, Unit, transitions
+
+# `log_step_density` or `normal_scores`.
+OfSteps = Callable[..., tuple[Float[Array, " steps"], list[Fault]]]
 
 
 @noting_mesh
@@ -79,13 +82,13 @@ def residuals(
 
 
 def _over_steps(
-    function: Any,
-    sde: Any,
-    ts: Any,
-    xs: Any,
-    nodes: Any,
+    function: Callable[..., tuple[Array, Report]],
+    sde: AbstractEquation,
+    ts: Times,
+    xs: State,
+    nodes: int | None,
     throw: bool,
-    unit: Any,
+    unit: Unit | None,
     skip_missing: bool,
 ) -> Array:
     sde, dtype = as_equation(sde), common_dtype(sde)
@@ -128,14 +131,13 @@ def _coefficients(
     """How a step moves the state with each process, and with time. It is linear in both."""
     sde, zero = cast(sde, t.dtype), jnp.zeros_like(t)
     x = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, t.dtype), like))[1](flat)
-    counts = [len(driver.components()) for driver in sde.drivers]
+    count = count_components(sde.drivers)
 
     def change(dt: Array, moves: Float[Array, " processes"]) -> Array:
-        parts = zip(sde.drivers, jnp.split(moves, np.cumsum(counts)[:-1]), strict=True)
-        return ravel_pytree(sde.change(t, x, dt, [driver.mix(part) for driver, part in parts]))[0]
+        return ravel_pytree(sde.change(t, x, dt, mix_each(sde.drivers, moves)))[0]
 
-    loadings = jax.vmap(change, (None, 0), 1)(zero, jnp.eye(sum(counts), dtype=t.dtype))
-    return loadings, change(zero + 1, jnp.zeros(sum(counts), t.dtype))
+    loadings = jax.vmap(change, (None, 0), 1)(zero, jnp.eye(count, dtype=t.dtype))
+    return loadings, change(zero + 1, jnp.zeros(count, t.dtype))
 
 
 def _merge_brownian(
@@ -158,7 +160,7 @@ def _merge_brownian(
 
 
 def _by_step(
-    function: Any, process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
+    function: OfSteps, process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
     """`function` of the steps, for a process that has a volatility for each."""
 
@@ -184,9 +186,9 @@ def _log_likelihood(*arguments: Any) -> tuple[Array, list[Fault]]:
 def _residuals(*arguments: Any) -> tuple[Array, list[Fault]]:
     scores, loadings, faults = _of_moves(normal_scores, *arguments)
     # For one entry, a high residual is a rise of the state, whatever the sign of sigma.
-    return (
-        scores[0] * jnp.sign(loadings[:, 0, 0]) if len(scores) == 1 else jnp.stack(scores, 1)
-    ), faults
+    if len(scores) == 1:
+        return scores[0] * jnp.sign(loadings[:, 0, 0]), faults
+    return jnp.stack(scores, 1), faults
 
 
 def _log_scale(loadings: Float[Array, "steps entries entries"]) -> Float[Array, " steps"]:
@@ -196,7 +198,7 @@ def _log_scale(loadings: Float[Array, "steps entries entries"]) -> Float[Array, 
 
 
 def _of_moves(
-    function: Any,
+    function: OfSteps,
     coefficients: Staged,
     drivers: Sequence[AbstractDriver],
     path: Transitions,

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
+from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced, numpy_for
 from .._core.faults import Fault, enforce
 from .._core.sharding import plain_jit
 from .._core.special import safe_sqrt
@@ -219,7 +219,7 @@ def _waves(values: Array, frequencies: Array) -> Complex[Array, "count k"]:
 
 def _default_frequencies(observed: Float[Array, " count"]) -> Array:
     observed = _with_spread(observed, "Pass frequencies, or at least two different observations.")
-    xp: Any = jnp if is_traced(observed) else np
+    xp = numpy_for(observed)
     values = xp.asarray(observed)
     deviations = xp.abs(values - xp.median(values))
     # Most observations of a rare jump are equal, and then the median deviation is 0.

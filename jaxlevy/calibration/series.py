@@ -5,12 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from .._core.arrays import as_float, is_traced
+from .._core.arrays import as_float, is_traced, numpy_for
 from .._core.faults import Fault, enforce
 from ..solver.state import State, as_state
 
@@ -98,7 +97,7 @@ def transitions(
             "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
             f"shapes {ts.shape} and {jax.tree.map(np.shape, states)}."
         )
-    xp: Any = jnp if is_traced(leaves) else np
+    xp = numpy_for(leaves)
     row, xs = (
         np.arange(len(ts), dtype=np.int32),
         xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves]),

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .._core.arrays import cast
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
-from ..process import count_components
+from ..process import count_components, mix_each
 from ..schemes.ordered import Remainders
 from ..solver.equation import AbstractEquation
 from ..solver.euler import AbstractSolver
@@ -61,13 +61,6 @@ def _has_large_jumps(equation: AbstractEquation) -> bool:
     return any(p.measure is not None for driver in equation.drivers for p in driver.components())
 
 
-def _mixed(equation: AbstractEquation, components: Float[Array, " components"]) -> list[Array]:
-    """The increment of each driver, from those of all their components."""
-    ends = np.cumsum([0] + [len(driver.components()) for driver in equation.drivers])
-    drivers = zip(equation.drivers, ends[:-1], ends[1:], strict=True)
-    return [driver.mix(components[start:end]) for driver, start, end in drivers]
-
-
 def _rates(model: Model, t: Array, x: State) -> tuple[Array, ...]:
     equation = cast(model[0], t.dtype)
     rates = tuple(term.rate_at(t, x) for term in split_jumps(equation)[1])
@@ -87,7 +80,7 @@ def _flow(
     (smooth, terms), used, flaws = split_jumps(equation), len(remainders.mean), []
     if smooth is not None:
         components = remainders.mean * dt + remainders.deviation * brownian[:used]
-        x = solver_step((smooth, solver), t, x, dt, tuple(_mixed(smooth, components)))
+        x = solver_step((smooth, solver), t, x, dt, mix_each(smooth.drivers, components))
     for number, term in enumerate(terms):
         if not term.acts_between_jumps:
             continue
@@ -95,9 +88,8 @@ def _flow(
         mean = rates[number] * remainders.term_mean[number]
         variance = abs(rates[number]) * remainders.term_variance[number]
         change, found = term.between_jumps(t, x, dt, own, mean, variance)
-        x = _above_floor(
-            None if term.compensated else equation.lowest(x), x, jax.tree.map(jnp.add, x, change)
-        )
+        floor = None if term.compensated else equation.lowest(x)
+        x = _above_floor(floor, x, jax.tree.map(jnp.add, x, change))
         flaws.append(found)
     return x, flaws
 
@@ -123,7 +115,7 @@ def _driver_jump(model: Model, t: Array, x: State, z: Array, component: Array, _
     assert smooth is not None
     numbers = np.arange(count_components(smooth.drivers), dtype=np.int32)
     components = jnp.where(numbers == component, z, 0)
-    return smooth.change(t, x, jnp.zeros_like(t), tuple(_mixed(smooth, components)))
+    return smooth.change(t, x, jnp.zeros_like(t), mix_each(smooth.drivers, components))
 
 
 def _follow(
@@ -164,11 +156,8 @@ def stage_event_motion(
     def floats(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    model, terms, staged = (
-        (equation, solver),
-        split_jumps(equation)[1],
-        functools.partial(stage, mesh=mesh),
-    )
+    model, (_, terms) = (equation, solver), split_jumps(equation)
+    staged = functools.partial(stage, mesh=mesh)
     t, x = floats(), jax.tree.map(lambda leaf: floats(*leaf.shape), x)
     components = count_components(equation.drivers)
     motions = components + sum(term.brownian_count for term in terms)

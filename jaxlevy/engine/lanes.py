@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._core.cpu import entry_by_entry, join_vectors, split_vectors
+from .._core.cpu import join_vectors, split_vectors
 from .._core.derivatives import constant_where
+from .._core.scalars import entry_by_entry
 
 T = TypeVar("T")
 

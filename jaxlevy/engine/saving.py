@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._core.arrays import as_float, is_traced
+from .._core.arrays import as_float, is_traced, numpy_for
 from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, enforce
 from ..grid import precise_times
@@ -65,7 +65,7 @@ def saved_on_grid(ts: Any, step: np.ndarray, layout: Layout, fraction: Any = Non
 
 def _locate(ts: Any, t0: Any, t1: Any, times: Any, steps: int, rounding: Any) -> tuple[Any, Any]:
     """The step of each time, and how far through it the time is. `times` is an uneven grid's."""
-    xp: Any = jnp if is_traced((ts, t0, t1, times)) else np
+    xp = numpy_for((ts, t0, t1, times))
     if times is None:
         length = xp.where(t1 > t0, t1 - t0, 1) / steps
         position = xp.clip((ts - t0) / length, 0, steps)

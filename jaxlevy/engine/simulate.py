@@ -1,4 +1,4 @@
-"""The entry points: `simulate`, `increments` and `euler`."""
+"""The entry points: `simulate` and `increments`."""
 
 import math
 from typing import Any, Literal
@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.arrays import Real, as_count, as_float, cast, common_dtype, is_traced
-from .._core.faults import Check, Fault, enforce, raise_known
+from .._core.arrays import Real, as_count, cast, common_dtype, is_traced
+from .._core.faults import Check, enforce, raise_known
 from .._core.raising import throwing
 from .._core.sharding import noting_mesh
 from ..grid import TimeGrid, as_grid
@@ -41,7 +41,7 @@ from .layout import check_output_fits, plan_layout
 from .motion import stage_motion
 from .rates import jump_terms, ramped_where_needed
 from .saving import SavedTimes, Saving, as_saving
-from .scan import record, replay, solve
+from .scan import Ends, record, solve
 
 
 @noting_mesh
@@ -111,42 +111,56 @@ def simulate(
     remedy = "Save fewer times with save_at, carry statistics with track, or run fewer paths."
     check_output_fits(batch.count * (len(ts) + 1) * state_size(one) * dtype.itemsize, mesh, remedy)
 
-    scheme, spacing = as_scheme(scheme), time_grid.spacing
-    # Without `throw`, a start that is not finite fails as its own path.
-    starts = () if not throw else shared if own is None else own
+    scheme = as_scheme(scheme)
     if events:
         with throwing(throw):
             motion = stage_event_motion(sde, solver, track, one, dtype, mesh)
             terms = jump_terms(sde, motion, time_grid.t0, shared, own)
         noise, driver_check = prepare_ordered_noise(
-            scheme, sde.drivers, terms, motion.motions, spacing, key
+            scheme, sde.drivers, terms, motion.motions, time_grid.spacing, key
         )
         noise = ramped_where_needed(noise, motion, shared, own, time_grid)
     else:
         # The tables are computed while the user's code is traced.
-        noise, driver_check = prepare_noise(scheme, sde.drivers, spacing, key)
+        noise, driver_check = prepare_noise(scheme, sde.drivers, time_grid.spacing, key)
         with throwing(throw):
             motion = stage_motion(sde, solver, track, one, dtype, mesh)
+
+    # Without `throw`, a start that is not finite or is below its floor fails as its own path.
+    starts = () if not throw else shared if own is None else own
     start_check = check_start((sde, solver, track), starts)
     floor_check = check_floor(sde, one, starts) if throw else []
     if not throw:
         shared, own = (nan_below_floor(sde, one, x) for x in (shared, own))
     with throwing(throw):
         checks: list[Check] = [*raise_known(driver_check, start_check, floor_check)]
+
     inputs = motion, noise.with_points(points), time_grid, shared, saving
+    ends, later_checks = _run(batch, own, inputs, scheme.jump_limit, throw)
+    solution = Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok, copies_of(points))
+    with throwing(throw):
+        return enforce(solution, *checks, *later_checks)
+
+
+def _run(
+    batch: Batch, own: State | None, inputs: tuple, max_jumps: int | None, throw: bool
+) -> tuple[Ends, list[Check]]:
+    """The ends of all paths, and their faults. `inputs` are the arguments of `solve`."""
+    motion, noise, *_ = inputs
+    has_rate = isinstance(motion, EventMotion) and any(motion.follows_state)
     run = solve_past_failures if not throw and is_traced((own, inputs)) else solve
-    if isinstance(motion, EventMotion) and any(motion.follows_state):
-        run, inputs = solve_checking_rates, (run, *inputs)
-    ends = over_paths(run, batch, own, *inputs)
+    if has_rate:
+        ends = over_paths(solve_checking_rates, batch, own, run, *inputs)
+    else:
+        ends = over_paths(run, batch, own, *inputs)
+    checks = []
     if throw and ends.stop is not None:
-        checks.append(check_stops(ends.stop, scheme.jump_limit))
-    if run is solve_checking_rates:
+        checks.append(check_stops(ends.stop, max_jumps))
+    if has_rate:
         checks.append(check_overshoots(ends.overshot, ends.ok))
     if throw:
         checks.append(check_paths(ends.not_finite, ends.too_many_jumps, noise.jump_limit))
-    solution = Solution(ends.final, ts, ends.xs, ends.tracked, ends.ok, copies_of(points))
-    with throwing(throw):
-        return enforce(solution, *checks)
+    return ends, checks
 
 
 def increments(
@@ -187,60 +201,6 @@ def increments(
     failed = jnp.expand_dims(not_finite | too_many_jumps, range(not_finite.ndim, values.ndim))
     with throwing(False):
         return enforce(jnp.where(failed, jnp.nan, values), *checks)
-
-
-def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
-    """The recursion (5) on one path of given noise. Use `jax.vmap` for several paths.
-
-    Args:
-        sde: The equation.
-        x0: The state at `ts[0]`.
-        ts: Sorted times, which may be uneven.
-        increments: Its entry `i` is the driver's change from `ts[i]` to `ts[i + 1]`. For an
-            equation that has not exactly one driver, a tuple with such an array for each.
-
-    Returns:
-        The states at `ts`, on a leading axis.
-    """
-    sde, x0, ts = as_equation(sde), as_state(x0, "x0"), as_float(ts, "ts")
-    several = len(sde.drivers) != 1 and isinstance(increments, tuple | list)
-    noise = tuple(
-        as_float(part, "increments") for part in (increments if several else [increments])
-    )
-    expected = [(ts.size - 1, *driver.shape) for driver in sde.drivers]
-    if ts.ndim != 1 or [part.shape for part in noise] != expected:
-        raise ValueError(
-            "euler takes one path: times ts of shape (n + 1,), and for each driver, increments of "
-            f"shape (n, *driver.shape). Got {ts.shape} and {[part.shape for part in noise]}, for "
-            f"drivers of shapes {[driver.shape for driver in sde.drivers]}. Use jax.vmap for a "
-            "batch."
-        )
-    unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."
-    faults = [Fault(~(ts[1:] >= ts[:-1]) | jnp.isinf(jnp.diff(ts)), unsorted, (ts[:-1], ts[1:]))]
-    faults += [
-        Fault(~jnp.isfinite(dz), "increments must be finite, got {:.7g}.", (dz,)) for dz in noise
-    ]
-    return follow(sde, x0, ts, tuple(dz[None] for dz in noise), None, faults)
-
-
-@noting_mesh
-def follow(
-    sde: AbstractEquation,
-    x0: State,
-    ts: Float[Array | np.ndarray, " times"],
-    noise: tuple[Float[Array | np.ndarray, "paths steps ..."], ...],
-    paths: int | None,
-    faults: list[Fault],
-) -> State:
-    """Euler's states at `ts` on given noise, for `euler` and the analysis. It raises `faults`."""
-    dtype, steps = common_dtype(sde, x0, noise), max(len(ts) - 1, 1)
-    x0, ts, noise = cast((x0, ts, noise), dtype)
-    checks = raise_known(check_start(sde, x0), faults)
-    motion = stage_motion(sde, as_solver(None), {}, x0, dtype)
-    batch = Batch(paths, plan_layout(paths or 1, steps, state_size(x0), None, block=steps))
-    ends = over_paths(replay, batch, noise, motion, ts, x0)
-    message = "The state stopped being finite. Check sigma and the drift for NaN or fast growth."
-    return enforce(ends.xs, *checks, [Fault(ends.not_finite, message)])
 
 
 def _starts(x0: Any, paths: Any) -> tuple[State | None, State | None, int | None]:

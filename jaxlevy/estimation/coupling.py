@@ -22,7 +22,8 @@ from ..process import LevyProcess
 from ..schemes.base import AbstractLaw, AbstractScheme, Tile
 from ..schemes.jump_diffusion import JumpDiffusion
 from ..schemes.jumps import LargeJumps
-from ..schemes.small_jumps import GaussianSmallJumps, split
+from ..schemes.small_jumps import GaussianSmallJumps
+from ..schemes.splitting import split
 from ..sources.source import Source
 from .gaussian_map import GaussianMap
 

@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import is_traced
+from .._core.arrays import is_traced, numpy_for
 
 # With this many rows, the first level takes Sobol points, and its error comes from their means.
 FEWEST_SETS = 32
@@ -18,7 +17,7 @@ def variance_of_sets(of_means: Any, of_paths: Any, lanes: int) -> Any:
 
     A few sets can agree by chance, as counts do, so no gain of more than `lanes` is believed.
     """
-    xp: Any = jnp if is_traced((of_means, of_paths)) else np
+    xp = numpy_for((of_means, of_paths))
     return xp.maximum(lanes * of_means, of_paths / lanes)
 
 

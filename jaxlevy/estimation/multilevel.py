@@ -27,8 +27,9 @@ from ..solver.tracking import AbstractTracker, as_trackers
 from .adaptive import AccuracyError, Refinement
 from .coupling import SEGMENT_STEPS, for_levels
 from .estimate import Estimate
+from .functional import stage_functional
 from .levels import Plan
-from .paths import Problem, Randomness, stage_functional
+from .paths import Problem, Randomness
 from .planned import run_plan
 from .sampler import Sampler, refuse_traced
 

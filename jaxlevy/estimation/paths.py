@@ -6,19 +6,16 @@ Nothing here fixes the number of steps at compile time, so all levels share one 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from .._core.faults import Fault
-from .._core.staging import Staged, stage
-from .._core.user import call_user
 from ..engine.batch import automatic, over_devices
 from ..engine.clocks import wind_clocks
 from ..engine.event_motion import EventMotion
@@ -44,6 +41,8 @@ from .coupling import (
     SegmentLaw,
     coarsen,
 )
+
+N = TypeVar("N", Noise, OrderedNoise)
 
 # In the event loop, a level's large jumps grow as this power of its steps.
 _JUMP_GROWTH = 0.75
@@ -148,45 +147,71 @@ def _grid_of(problem: Problem, level: Level, segment: Array, steps: int) -> Time
     return TimeGrid(start, end, equal_spacing(duration, steps), steps)
 
 
-def through_segment(problem: Problem, level: Level, index: Array, segment: Array, row: Row) -> Row:
-    """Take the level's row number `index` through one segment."""
-    lanes, motion = jnp.arange(problem.lanes, dtype=jnp.int32), problem.motion
-    fine_grid, coarse_grid = (
-        _grid_of(problem, level, segment, steps) for steps in (SEGMENT_STEPS, COARSE_STEPS)
+class _Segment(NamedTuple):
+    """One segment of one row."""
+
+    row: Int[Array, ""]
+    number: Int[Array, ""]
+    tile: Tile
+    fine_grid: TimeGrid
+    coarse_grid: TimeGrid
+
+
+def _own_numbers(noise: N, level: Level, segment: _Segment, number: Array | int) -> N:
+    """`noise` with the row's random numbers for the segment `number`."""
+    points = Points.for_paths(len(segment.tile.paths), 1).only_if(level.even)
+    return noise.fork(segment.row, number).with_points(points.share(number, level.segments))
+
+
+def _coarse_if_coupled(level: Level, run: Callable[[], Position], fine: Position) -> Position:
+    return lax.cond(level.coupled, run, lambda: fine)
+
+
+def _by_steps(motion: Motion, level: Level, segment: _Segment, row: Row) -> Row:
+    assert isinstance(level.noise, Noise)
+    noise = _own_numbers(level.noise, level, segment, segment.number)
+    fine_noise, coarse_noise = noise.each(lambda pair, source: pair.draw(source, segment.tile)) or (
+        None,
+        None,
     )
+
+    def run(position: Position, grid: TimeGrid, components: Any) -> Position:
+        steps = grid.at(jnp.arange(grid.steps, dtype=jnp.int32))
+        return advance(motion, position, steps, noise.mix(components))[0]
+
+    fine = run(row.fine, segment.fine_grid, fine_noise)
+    coarse = functools.partial(run, row.coarse, segment.coarse_grid, coarse_noise)
+    jumps = row.jumps + (0 if noise.jump_limit is None else noise.count_jumps(segment.tile))
+    return Row(fine, _coarse_if_coupled(level, coarse, fine), jumps)
+
+
+def _by_events(motion: EventMotion, level: Level, segment: _Segment, row: Row) -> Row:
+    """Both paths have the same Brownian motions and the same clocks."""
+    assert not isinstance(level.noise, Noise)
+    lanes, number = segment.tile.paths, segment.number
+    fine_noise, coarse_noise = (_own_numbers(noise, level, segment, 0) for noise in level.noise)
+    [normals] = _own_numbers(level.noise[0], level, segment, number).draw(segment.tile)
+
+    def run(noise: OrderedNoise, position: Position, grid: TimeGrid, normals: Array) -> Position:
+        clocks = choose(number == 0, wind_clocks(noise, lanes), position.clocks)
+        leg = Leg(lanes, grid, jnp.zeros_like(number), number * grid.steps, normals)
+        return advance_by_events(motion, noise, position._replace(clocks=clocks), leg)[0]
+
+    fine = run(fine_noise, row.fine, segment.fine_grid, normals)
+    coarse_normals = jax.vmap(coarsen)(normals) * REFINEMENT**-0.5
+    coarse = functools.partial(run, coarse_noise, row.coarse, segment.coarse_grid, coarse_normals)
+    return Row(fine, _coarse_if_coupled(level, coarse, fine), row.jumps)
+
+
+def through_segment(problem: Problem, level: Level, index: Array, number: Array, row: Row) -> Row:
+    """Take the level's row `index` through the segment `number`."""
+    lanes = jnp.arange(problem.lanes, dtype=jnp.int32)
     tile = Tile(lanes, jnp.zeros(1, jnp.int32), SEGMENT_STEPS, SEGMENT_STEPS, problem.lanes)
-    jumps, points = row.jumps, Points.for_paths(problem.lanes, 1).only_if(level.even)
-
-    def for_segment(noise: Any, number: Array | int) -> Any:
-        return noise.fork(index, number).with_points(points.share(number, level.segments))
-
-    if isinstance(motion, Motion):
-        assert isinstance(level.noise, Noise)
-        noise = for_segment(level.noise, segment)
-        drawn: Any = noise.each(lambda pair, source: pair.draw(source, tile)) or (None, None)
-        fine, coarse = drawn
-        jumps += 0 if noise.jump_limit is None else noise.count_jumps(tile)
-        fine_steps, coarse_steps = (
-            g.at(jnp.arange(g.steps, dtype=jnp.int32)) for g in (fine_grid, coarse_grid)
-        )
-        run_fine = functools.partial(advance, motion, row.fine, fine_steps, noise.mix(fine))
-        run_coarse = functools.partial(advance, motion, row.coarse, coarse_steps, noise.mix(coarse))
-    else:
-        assert not isinstance(level.noise, Noise)
-        # Both paths have the same Brownian motions and the same clocks.
-        noises = [for_segment(noise, 0) for noise in level.noise]
-        [normals] = for_segment(level.noise[0], segment).draw(tile)
-
-        def run(noise: OrderedNoise, position: Position, grid: TimeGrid, normals: Array) -> Any:
-            clocks = choose(segment == 0, wind_clocks(noise, lanes), position.clocks)
-            leg = Leg(lanes, grid, jnp.zeros_like(segment), segment * grid.steps, normals)
-            return advance_by_events(motion, noise, position._replace(clocks=clocks), leg)
-
-        coarse = jax.vmap(coarsen)(normals) * REFINEMENT**-0.5
-        run_fine = functools.partial(run, noises[0], row.fine, fine_grid, normals)
-        run_coarse = functools.partial(run, noises[1], row.coarse, coarse_grid, coarse)
-    fine = run_fine()[0]
-    return Row(fine, lax.cond(level.coupled, lambda: run_coarse()[0], lambda: fine), jumps)
+    grids = (_grid_of(problem, level, number, steps) for steps in (SEGMENT_STEPS, COARSE_STEPS))
+    segment = _Segment(index, number, tile, *grids)
+    if isinstance(problem.motion, Motion):
+        return _by_steps(problem.motion, level, segment, row)
+    return _by_events(problem.motion, level, segment, row)
 
 
 def solutions(problem: Problem, row: Row, jump_limit: int | None) -> Solution:
@@ -209,37 +234,6 @@ def other_causes(randomness: Randomness) -> str:
             "simulate names the cause."
         )
     return causes + ("" if limit is None else f" Or a path had more jumps than max_jumps={limit}.")
-
-
-def _one_value(fn: Callable[[Solution], Any], path: Solution) -> Float[Array, ""]:
-    result = call_user("fn", fn, path=path)
-    is_number = eqx.is_array_like(result) and not jnp.iscomplexobj(result)
-    if not is_number or jnp.shape(result) != ():
-        got = f"{result.dtype} of shape {result.shape}" if eqx.is_array(result) else repr(result)
-        raise ValueError(
-            f"fn must return one real number for one path's Solution, got {got}. Estimate "
-            "several quantities with one call each."
-        )
-    return jnp.asarray(result).astype(path.ts.dtype)
-
-
-def stage_functional(fn: Callable[[Solution], Any], problem: Problem, mesh: Mesh | None) -> Staged:
-    """The user's function of one path. `mesh` is given if it will be called on the devices."""
-
-    def at_one_time(shape: tuple[int, ...]) -> Any:
-        return jax.ShapeDtypeStruct((1, *shape), problem.grid.dtype)
-
-    xs, ok = jax.tree.map(lambda leaf: at_one_time(leaf.shape), problem.x0), np.zeros((), bool)
-    path = Solution(problem.x0, at_one_time(()), xs, problem.motion.tracked_types, ok)  # pyright: ignore[reportArgumentType]
-    return stage(_one_value, fn, path, mesh=mesh)
-
-
-def evaluate(fn: Staged, paths: Solution) -> Float[Array, "..."]:
-    """`fn` on each of the paths, which have any number of leading axes."""
-    batched: Any = fn.__call__
-    for _ in range(paths.ok.ndim):
-        batched = jax.vmap(batched)
-    return batched(paths)
 
 
 def on_devices(function: Callable[..., Any], problem: Problem, *shared: Any) -> Any:

@@ -1,16 +1,16 @@
 """The multilevel estimate on a fixed plan: one program, which JAX can transform."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from .._core.faults import Fault, report, reporting
+from .._core.faults import Fault, Report, report, reporting
 from .._core.special import safe_sqrt
 from .._core.staging import Staged
 from ..engine.batch import MOST_KEPT_STATES
@@ -20,13 +20,13 @@ from ..engine.rates import ramped_where_needed
 from ..solver.state import state_size
 from .coupling import SEGMENT_STEPS, cut_laws, is_lowered
 from .estimate import Estimate
+from .functional import evaluate
 from .levels import FEWEST_SETS, Levels, Plan, variance_of_sets
 from .paths import (
     Level,
     Problem,
     Randomness,
     Row,
-    evaluate,
     make_level,
     on_devices,
     other_causes,
@@ -35,6 +35,8 @@ from .paths import (
     start_row,
     through_segment,
 )
+
+T = TypeVar("T")
 
 
 def _run_batch(
@@ -81,76 +83,92 @@ def _outgrown(laws: Any) -> list[Fault]:
     return [Fault(is_lowered(count[1:], count[:-1]), message) for count in counts]
 
 
-@reporting
-def run_plan(
-    fn: Staged, problem: Problem, randomness: Randomness, plan: Plan
-) -> tuple[Estimate, list[Fault]]:
-    segments = np.array(plan.steps, np.int32) // SEGMENT_STEPS
-    rows, length = np.array(plan.paths) // problem.lanes, int(segments[-1])
+def _stack_levels(
+    problem: Problem, randomness: Randomness, plan: Plan, segments: np.ndarray, even: np.ndarray
+) -> tuple[Level, list[Fault]]:
+    """All the plan's levels along a first axis, and the faults of their laws."""
 
-    def prepare(segments: Array) -> Any:
+    def prepare(segments: Array) -> tuple[Any, Report]:
         law, faults = prepare_law(randomness, problem.grid.spacing.horizon, segments)
         return law, report(faults)
 
     laws, reports = eqx.filter_vmap(prepare)(segments)
     if isinstance(problem.motion, EventMotion):
         laws = ramped_where_needed(laws, problem.motion, problem.x0, problem.grid)
-    arrays, static = eqx.partition(laws, eqx.is_array)
-    previous = np.maximum(np.arange(len(segments)) - 1, 0)
-    below = eqx.combine(jax.tree.map(lambda leaf: leaf[previous], arrays), static)
-    coupled = segments > segments[0]
-    even = ~coupled & (rows >= FEWEST_SETS)
+    below, coupled = (
+        _pick(laws, np.maximum(np.arange(len(segments)) - 1, 0)),
+        segments > segments[0],
+    )
     levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, even, plan._one_cutoff)
-    levels, static = eqx.partition(levels, eqx.is_array)
-    # A batch is its level's number, its first row and the level's last.
+    return levels, reports.faults() + (_outgrown(laws) if plan._one_cutoff else [])
+
+
+def _pick(stacked: T, index: Array | np.ndarray) -> T:
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, stacked)
+
+
+def _deal_batches(
+    rows: np.ndarray, segments: np.ndarray, devices: int
+) -> Int[np.ndarray, "devices batches 3"]:
+    """Batches that each have as many segments as one row of the finest level.
+
+    A batch is its level's number, its first row and the level's last.
+    """
     batches = [
         (number, first, count - 1)
         for number, count in enumerate(rows)
-        for first in range(0, count, length // segments[number])
+        for first in range(0, count, segments[-1] // segments[number])
     ]
-    batches += batches[-1:] * (-len(batches) % problem.devices)
-    dealt = np.array(batches, np.int32).reshape(problem.devices, -1, 3)
+    batches += batches[-1:] * (-len(batches) % devices)
+    return np.array(batches, np.int32).reshape(devices, -1, 3)
 
-    def run_batches(
-        device: Array, problem: Problem, fn: Staged, levels: Any
-    ) -> tuple[Array, Array]:
+
+def _pool_rows(statistics: Float[Array, "rows 2 2"], lanes: int, even: bool) -> tuple[Array, Array]:
+    """A level's mean and variance, of the difference and of the fine value, from its rows'."""
+    means, variances = statistics[:, 0], statistics[:, 1]
+    variance = (variances.mean(axis=0) + means.var(axis=0)) / (1 - 1 / (len(means) * lanes))
+    if even:
+        variance = variance.at[0].set(variance_of_sets(means[:, 0].var(ddof=1), variance[0], lanes))
+    return means.mean(axis=0), variance
+
+
+@reporting
+def run_plan(
+    fn: Staged, problem: Problem, randomness: Randomness, plan: Plan
+) -> tuple[Estimate, list[Fault]]:
+    segments = np.array(plan.steps, np.int32) // SEGMENT_STEPS
+    rows, length = np.array(plan.paths) // problem.lanes, int(segments[-1])
+    even = (segments == segments[0]) & (rows >= FEWEST_SETS)
+    levels, faults = _stack_levels(problem, randomness, plan, segments, even)
+    dealt = _deal_batches(rows, segments, problem.devices)
+
+    def run_batches(device: Array, problem: Problem, fn: Staged, levels: Level) -> Any:
         def run_batch(batch: Array) -> tuple[Array, Array]:
-            level = eqx.combine(jax.tree.map(lambda leaf: leaf[batch[0]], levels), static)
-            return _run_batch(fn, problem, level, batch[1], batch[2], length)
+            return _run_batch(fn, problem, _pick(levels, batch[0]), batch[1], batch[2], length)
 
         # A gradient keeps every segment's states, or if they are many, recomputes each batch.
-        if len(batches) * length * problem.lanes * state_size(problem.x0) > MOST_KEPT_STATES:
+        if dealt[..., 0].size * length * problem.lanes * state_size(problem.x0) > MOST_KEPT_STATES:
             run_batch = jax.checkpoint(run_batch, prevent_cse=False)
         return lax.map(run_batch, jnp.asarray(dealt)[device])
 
     results = on_devices(run_batches, problem, fn, levels)
     statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
-    means, variances, counts = [], [], jnp.zeros(2, np.float32)
+    # For each level, the segments that end its rows.
     starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length
-    for start, count, stride in zip(starts.tolist(), rows.tolist(), segments.tolist(), strict=True):
-        ends = slice(start + stride - 1, start + count * stride, stride)
-        row_means, row_variances = statistics[ends, 0], statistics[ends, 1]
-        paths = count * problem.lanes
-        means.append(row_means.mean(axis=0))
-        variances.append((row_variances.mean(axis=0) + row_means.var(axis=0)) / (1 - 1 / paths))
-        if start == 0 and even[0]:
-            of_sets = variance_of_sets(row_means[:, 0].var(ddof=1), variances[0][0], problem.lanes)
-            variances[0] = variances[0].at[0].set(of_sets)
-        counts += failed[ends].astype(np.float32).sum(axis=0)
-    (mean, fine_mean), (variance, fine_variance) = jnp.stack(means, 1), jnp.stack(variances, 1)
+    spans = zip(starts.tolist(), rows.tolist(), segments.tolist(), strict=True)
+    ends = [slice(start + each - 1, start + count * each, each) for start, count, each in spans]
+    pooled = (_pool_rows(statistics[end], problem.lanes, even[n]) for n, end in enumerate(ends))
+    (mean, fine_mean), (variance, fine_variance) = (
+        jnp.stack(column, 1) for column in zip(*pooled, strict=True)
+    )
     table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance)
     stderr = safe_sqrt(jnp.sum(variance / np.array(plan.paths, variance.dtype)))
+
+    failures, overshot = jnp.concatenate([failed[end] for end in ends]).astype(np.float32).sum(0)
     message = (
         "The state or fn was not finite on {:.0f} paths of the plan. Check sigma, the drift and fn "
         "for NaN or fast growth, or make a plan with a higher min_steps." + other_causes(randomness)
     )
-    estimate = Estimate(mean.sum(), stderr, None, table, plan)
-    faults = reports.faults()
-    if plan._one_cutoff:
-        faults += _outgrown(laws)
-    failures, overshot = counts
-    faults += [
-        Fault(failures > 0, message, (failures,)),
-        overshoot_fault(overshot / sum(plan.paths)),
-    ]
-    return estimate, faults
+    faults.append(Fault(failures > 0, message, (failures,)))
+    faults.append(overshoot_fault(overshot / sum(plan.paths)))
+    return Estimate(mean.sum(), stderr, None, table, plan), faults

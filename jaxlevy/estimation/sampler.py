@@ -20,12 +20,12 @@ from ..schemes.noise import AbstractNoise
 from ..solver.solution import Solution
 from ..solver.state import state_size
 from .coupling import REFINEMENT, SEGMENT_JUMPS, SEGMENT_STEPS, cut_laws
+from .functional import evaluate
 from .hidden_bias import hidden_bias
 from .paths import (
     Level,
     Problem,
     Randomness,
-    evaluate,
     make_level,
     on_devices,
     other_causes,

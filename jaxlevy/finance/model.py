@@ -157,11 +157,11 @@ class LocalLevy(Checked):
         self,
         dates: np.ndarray,
         terms: Any,
-        paths: Any,
+        paths: int,
         key: PRNGKeyArray,
-        scheme: Any,
-        source: Any,
-        mesh: Any,
+        scheme: AbstractScheme | None,
+        source: Sobol | None,
+        mesh: Mesh | None,
         side: int | None = None,
     ) -> tuple[Walk, Batch, list[Report]]:
         """The paths to `dates`, and the traced faults of the model and of `terms`.
@@ -176,9 +176,18 @@ class LocalLevy(Checked):
             extreme = (Maximum if side > 0 else Minimum)(OverSpot(self._market()._growth))
         else:
             schedule, extreme = self._schedule(dates), None
-        options = scheme, mesh, extreme, as_points(source, paths), side is not None
         walk, batch, found = plan_walk(
-            self.sigma, self.driver, schedule, dtype, paths, key, *options
+            self.sigma,
+            self.driver,
+            schedule,
+            dtype,
+            paths,
+            key,
+            scheme=scheme,
+            mesh=mesh,
+            extreme=extreme,
+            points=as_points(source, paths),
+            one_payoff=side is not None,
         )
         return walk, batch, checks + raise_known(found)
 

@@ -1,20 +1,16 @@
 """Paths of the log of price over forward, for the engine to run."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._core.arrays import cast, is_traced
-from .._core.faults import Fault, Report, report, reporting
+from .._core.arrays import numpy_for
+from .._core.faults import Fault, Report
 from .._core.staging import Staged, stage
 from ..engine.batch import Batch, Chunk
 from ..engine.checks import path_faults
@@ -24,93 +20,16 @@ from ..engine.layout import plan_layout
 from ..engine.motion import Motion, stage_motion
 from ..engine.saving import SavedTimes, saved_on_grid
 from ..engine.scan import solve
-from ..grid import Spacing, TimeGrid, equal_spacing, grid_through
+from ..grid import TimeGrid, grid_through
 from ..process import LevyProcess
-from ..schemes.base import AbstractScheme, Tile
-from ..schemes.noise import AbstractNoise, Increments, Noise, as_scheme, build_noise
-from ..schemes.ordered import OrderedNoise, build_ordered_noise
-from ..schemes.small_jumps import AbstractCutoffScheme
+from ..schemes.base import AbstractScheme
+from ..schemes.noise import AbstractNoise, as_scheme
 from ..solver.state import Coefficient
 from ..solver.tracking import AbstractTracker
-from ..sources.sobol import Points, copies_of, share_of
-from ..sources.threefry import as_key
+from ..sources.sobol import Points, copies_of
 from .log_price import LogPrice, ReadingEuler, SigmaRange
+from .noise import Strip, noise_in_time_order, noise_of_steps
 from .schedule import Schedule
-
-# The most steps whose jumps are drawn as one pool.
-_LONGEST_BLOCK = 1024
-
-
-class _Runs(AbstractNoise):
-    """The noise of a whole schedule in one tile.
-
-    Each run of equal steps has its own law. So a short maturity gets the cutoff that it needs, and
-    the long ones do not pay for it.
-    """
-
-    # Stacked, with one entry for each run.
-    noise: Noise
-    slots: Int[Array, " steps"]
-    run_steps: int = eqx.field(static=True)
-    points: Points | None = None
-
-    @property
-    def jump_limit(self) -> int | None:
-        return self.noise.jump_limit
-
-    def with_points(self, points: Points | None) -> Self:
-        return dataclasses.replace(self, points=points)
-
-    def _each_run(self, function: Callable[[Noise], Any]) -> Any:
-        count = len(jax.tree.leaves(self.noise)[0])
-
-        def one(run: tuple[Noise, Array]) -> Any:
-            return function(run[0].with_points(share_of(self.points, run[1], count)))
-
-        return lax.map(one, (self.noise, jnp.arange(count, dtype=jnp.int32)))
-
-    def _one_run(self, tile: Tile) -> Tile:
-        return Tile(tile.paths, tile.blocks, self.run_steps, self.run_steps, tile.kernel_numbers)
-
-    def draw(self, tile: Tile) -> Increments:
-        [runs] = self._each_run(lambda noise: noise.draw(self._one_run(tile)))
-        return (runs.reshape(-1, len(tile.paths))[self.slots],)
-
-    def count_jumps(self, tile: Tile) -> Int[Array, " paths"]:
-        counts = self._each_run(lambda noise: noise.count_jumps(self._one_run(tile)))
-        return counts.sum(axis=0, dtype=jnp.int32)
-
-
-@functools.partial(reporting, brief=True)
-def _prepare_runs(
-    scheme: AbstractScheme, driver: LevyProcess, horizons: Array, steps: int, key: PRNGKeyArray
-) -> tuple[tuple[Noise, Array], list[Fault]]:
-    def prepare(horizon: Array, key: PRNGKeyArray) -> tuple[Noise, Report]:
-        noise, faults = build_noise(scheme, (driver,), equal_spacing(horizon, steps), key)
-        return noise, report(faults)
-
-    noise, reports = jax.vmap(prepare)(horizons, jax.random.split(as_key(key), len(horizons)))
-    return (noise, _strip(driver, horizons.dtype)), reports.faults()
-
-
-@functools.partial(reporting, brief=True)
-def _prepare_in_order(
-    scheme: AbstractScheme, driver: LevyProcess, spacing: Spacing, key: PRNGKeyArray
-) -> tuple[tuple[OrderedNoise, Array], list[Fault]]:
-    noise, faults = build_ordered_noise(scheme, (driver,), (), 1, spacing, key)
-    return (noise, _strip(driver, spacing.horizon.dtype)), faults
-
-
-@functools.partial(reporting, brief=True)
-def _prepare_one_law(
-    scheme: AbstractScheme, driver: LevyProcess, spacing: Spacing, key: PRNGKeyArray
-) -> tuple[tuple[Noise, Array], list[Fault]]:
-    noise, faults = build_noise(scheme, (driver,), spacing, key)
-    return (noise, _strip(driver, spacing.horizon.dtype)), faults
-
-
-def _strip(driver: LevyProcess, dtype: np.dtype) -> Float[Array, "2"]:
-    return lax.stop_gradient(jnp.array(cast(driver, dtype).strip(), dtype))
 
 
 class Soundness(NamedTuple):
@@ -130,8 +49,7 @@ class Walk(eqx.Module):
     noise: AbstractNoise
     grid: TimeGrid
     dates: SavedTimes
-    # The least and the greatest sigma at which the price has a mean.
-    strip: Float[Array, "2"]
+    strip: Strip
     max_jumps: int | None = eqx.field(static=True)
     # The independent sets of Sobol paths.
     copies: int | None = eqx.field(static=True)
@@ -174,7 +92,7 @@ class Walk(eqx.Module):
 
     def faults(self, paths: Soundness) -> list[Fault]:
         """Those of a whole batch."""
-        xp: Any = jnp if is_traced(paths) else np
+        xp = numpy_for(paths)
         extremes = xp.stack([paths.least_sigma.min(), paths.greatest_sigma.max()])
         message = "The price stopped being finite. Check sigma for NaN or fast growth."
         too_many, _ = path_faults(paths.not_finite, paths.too_many_jumps, self.max_jumps, "")
@@ -198,6 +116,7 @@ def plan_walk(
     dtype: np.dtype,
     paths: int,
     key: PRNGKeyArray,
+    *,
     scheme: AbstractScheme | None = None,
     mesh: Mesh | None = None,
     extreme: AbstractTracker | None = None,
@@ -217,22 +136,15 @@ def plan_walk(
     if extreme is None:
         layout = plan_layout(paths, grid.steps, 1, mesh, block=grid.steps)
         motion = _on_the_grid(equation, start, mesh)
-        # Sobol points do most for the largest jumps of the whole path, which runs would split up.
-        whole = points is not None and one_payoff and isinstance(scheme, AbstractCutoffScheme)
-        if whole and len(schedule.run_horizons) > 1 and grid.steps <= _LONGEST_BLOCK:
-            spacing = dataclasses.replace(grid.spacing, finest=1.0)
-            (noise, strip), check = _prepare_one_law(scheme, driver, spacing, key)
-        else:
-            horizons, run_steps = schedule.run_horizons.astype(dtype), schedule.run_steps
-            (runs, strip), check = _prepare_runs(scheme, driver, horizons, run_steps, key)
-            noise = _Runs(runs, schedule.slots, run_steps)  # pyright: ignore[reportArgumentType]
+        one_pool = points is not None and one_payoff
+        (noise, strip), check = noise_of_steps(scheme, driver, schedule, grid, key, one_pool)
     else:
         layout = plan_layout(paths, grid.steps, 1, mesh, events=True)
         solver = ReadingEuler(continuous=True)
         x = start.result_types._replace(rate_shift=zero)
         track = {"sigma": SigmaRange(), "extreme": extreme}
         motion = stage_event_motion(equation, solver, track, x, dtype, mesh)
-        (noise, strip), check = _prepare_in_order(scheme, driver, grid.spacing, key)
+        (noise, strip), check = noise_in_time_order(scheme, driver, grid.spacing, key)
     dates = saved_on_grid(schedule.dates.astype(dtype), schedule.date_steps, layout)
     noise = noise.with_points(points)
     walk = Walk(start, motion, noise, grid, dates, strip, scheme.jump_limit, copies_of(points))

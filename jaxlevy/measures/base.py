@@ -13,11 +13,12 @@ from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
 from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, compiled
 from .._core.parameters import Checked, checked_modules, parameter_faults
-from .._core.special import LOG_ZERO, log_sum, safe_log
+from .._core.special import LOG_ZERO, safe_log
 from .._core.staging import traced_identity
 from .branches import Branches, join
+from .cumulant import jump_cumulant
 from .inversion import expected_count, masses, size_table
-from .quadrature import jump_cumulant, log_moments, log_moments_at_cutoff, weighted
+from .quadrature import log_moments, log_moments_at_cutoff, log_total, weighted
 
 # Above this index a peak is blunt, and the two parts of `split_cumulant` would nearly cancel.
 SHARP_INDEX = 0.8
@@ -218,11 +219,6 @@ def model_faults(model: Any) -> list[Fault]:
     return faults
 
 
-def _log_total(branches: Branches, log_moment: Array) -> Array:
-    """The log of a moment over all branches. An empty one adds nothing, even if it diverges."""
-    return log_sum(jnp.where(branches.weight > 0, log_moment + safe_log(branches.weight), LOG_ZERO))
-
-
 def _cutoff_fault(eps: Array) -> Fault:
     return Fault(~(eps >= 0), "eps must be at least 0, got {:.7g}.", (eps,))
 
@@ -237,7 +233,7 @@ def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantit
     def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
         x = branches.coordinate(eps)
         tail, small, *logs = log_moments_at_cutoff(branches, x, above=[0], below=[k, 4, 2])
-        fourth, second = (_log_total(branches, log) for log in logs)
+        fourth, second = (log_total(branches, log) for log in logs)
         diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
         ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
         ratio = jnp.where(diverges, jnp.inf, ratio)
@@ -254,10 +250,10 @@ def _sample_jumps(
     branches = cast(measure, common_dtype(measure, eps)).branches()
     x = branches.coordinate(eps)
     large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
-    log_total = _log_total(branches, large)
+    log_rate_above = log_total(branches, large)
     message = "The rate of jumps above eps={:.7g} is {:.7g}. It must be positive and finite."
-    faults.append(Fault(jnp.abs(log_total) > 1e20, message, (eps, jnp.exp(log_total))))
-    log_rate = safe_log(branches.weight) - log_total
+    faults.append(Fault(jnp.abs(log_rate_above) > 1e20, message, (eps, jnp.exp(log_rate_above))))
+    log_rate = safe_log(branches.weight) - log_rate_above
     share, skipped = expected_count(log_rate, large), expected_count(log_rate, small)
     table, _ = size_table(branches, masses(branches, log_rate), share, skipped)
     branch_key, *rank_keys = jax.random.split(key, 3)

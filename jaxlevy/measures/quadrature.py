@@ -1,17 +1,15 @@
 """Integrals over the branches of a measure, between any two jump sizes."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from .._core.special import LOG_ZERO, exp_remainder, exprel, gauss_legendre, log_sum, safe_log
+from .._core.special import LOG_ZERO, exprel, gauss_legendre, log_sum, safe_log
 from .branches import Branches, PerBranch, Points
 
 ORDER = 10
@@ -22,7 +20,9 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
 
 
-def _cuts(branches: Branches, low: Points, high: Points) -> Float[Array, "branches points edges"]:
+def edges_within(
+    branches: Branches, low: Points, high: Points
+) -> Float[Array, "branches points edges"]:
     """The edges, moved inside each interval. Cells outside it get no width."""
     first, last = branches.edges[:, :1], branches.edges[:, -1:]
     low = _clip(low, first, last)
@@ -58,7 +58,7 @@ def log_moments(branches: Branches, *queries: tuple[Any, Any, Any]) -> list[PerB
         jnp.stack([jnp.broadcast_to(jnp.asarray(value, dtype), shape) for value in column], axis=1)
         for column in zip(*queries, strict=True)
     )
-    cuts = _cuts(branches, low, high)
+    cuts = edges_within(branches, low, high)
     nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, dtype))
     widths = jnp.diff(cuts)[..., None]
     x = cuts[..., :-1, None] + widths * nodes
@@ -139,79 +139,6 @@ def weighted(branches: Branches, log_moment: PerBranch) -> PerBranch:
     return jnp.where(empty, jnp.where(empty, value, 0) * branches.weight, value)
 
 
-@functools.cache
-def _end_derivatives() -> np.ndarray:
-    """From a polynomial's values at the nodes to its derivatives at -1 and 1: end, order, node."""
-    legendre = np.polynomial.legendre
-    basis = np.linalg.inv(legendre.legvander(legendre.leggauss(ORDER)[0], ORDER - 1))
-    orders = [legendre.legval([-1, 1], legendre.legder(basis, order)) for order in range(ORDER)]
-    return np.transpose(orders, (2, 0, 1))
-
-
-def jump_cumulant(
-    branches: Branches,
-    s: Complex[Array, "..."],
-    low: Any = -np.inf,
-    high: Any = np.inf,
-    compensated_below: Any = np.inf,
-) -> Complex[Array, "..."]:
-    """The integral of `exp(s z) - 1 - s z` between two coordinates, for light tails.
-
-    Above the edge `compensated_below`, `s z` is not subtracted. A cell on which `exp(s z)`
-    oscillates is integrated by parts against the density's interpolating polynomial (Filon's
-    method), so the error does not grow with the frequency.
-    """
-    dtype, shape = branches.scale.dtype, branches.scale.shape
-    low, high, compensated_below = (
-        jnp.broadcast_to(jnp.asarray(limit, dtype), shape)
-        for limit in (low, high, compensated_below)
-    )
-    cuts = _cuts(branches, low[:, None], high[:, None])[:, 0]
-    compensated = (cuts[:, :-1] < compensated_below[:, None])[..., None]
-    nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, dtype))
-    growth = jnp.expm1(jnp.diff(cuts))[..., None]
-    x = cuts[:, :-1, None] + jnp.log1p(growth * nodes)
-    signed_scale = (branches.sign * branches.scale)[:, None, None]
-    z = (signed_scale * jnp.exp(x)).astype(s.dtype)
-    start = signed_scale * jnp.exp(cuts[:, :-1, None])
-    half_width, start = (start * growth / 2).astype(s.dtype), start.astype(s.dtype)
-    # Near 0 the density overflows where its product with z**2 does not.
-    shift = 2 * jnp.minimum(x, 0)
-    log_shape = branches.log_shape_at(x) + jnp.log(branches.scale)[:, None, None] * 2 + shift
-    log_shape, stretch = log_shape.astype(s.dtype), (growth / (1 + growth * nodes)).astype(s.dtype)
-    unit = (jnp.abs(signed_scale) * jnp.exp(shift / 2)).astype(s.dtype)
-    weights, end_derivatives = weights.astype(s.dtype), _end_derivatives().astype(s.dtype)
-    [core] = log_moments(branches, (2, low, jnp.minimum(high, branches.edges[:, 0])))
-
-    def at(s: Array) -> Array:
-        w = s * z
-        linear = jnp.where(compensated, w, 0)
-        tiny = (jnp.abs(w) < 1e-5) & compensated
-        # With `unit**2` this undoes the shift. It is evaluated only where `w` is not tiny.
-        log_mass = log_shape - 2 * jnp.log(jnp.where(tiny, 1, unit))
-        mass = jnp.exp(log_mass) * stretch
-        tilted = jnp.exp(log_mass + w.real.astype(s.dtype)) * stretch
-        taylor = jnp.exp(log_shape) * stretch * (s * (z / unit)) ** 2 * (1 / 2 + w / 6)
-        small = jnp.abs(w) < 0.5
-        turned = tilted * jnp.exp(w - w.real.astype(s.dtype))
-        exact = jnp.where(
-            small,
-            mass * (exp_remainder(jnp.where(small, w, 0)) + (w - linear)),
-            turned - mass - linear * mass,
-        )
-        direct = jnp.sum(weights * jnp.where(tiny, taylor, exact), axis=-1)
-
-        spin = s - s.real.astype(s.dtype)
-        phase = spin * half_width
-        fast = jnp.abs(phase) > 5
-        factors = jnp.cumprod(jnp.repeat(-1 / jnp.where(fast, phase, 5), ORDER, axis=-1), axis=-1)
-        slopes = jnp.einsum("eon,bcn->bceo", end_derivatives, tilted, precision="highest")
-        left, right = jnp.moveaxis(jnp.sum(slopes * factors[:, :, None], axis=-1), -1, 0)
-        waves = jnp.exp(spin * start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
-        by_parts = waves - jnp.sum(weights * mass * (1 + linear), axis=-1)
-        cells = jnp.where(fast[..., 0], by_parts, direct).sum(axis=1)
-        cells += s * s / 2 * jnp.exp(core).astype(s.dtype)
-        cells = jnp.where((branches.weight == 0) & ~jnp.isfinite(cells), 0, cells)
-        return jnp.sum(cells * branches.weight.astype(s.dtype))
-
-    return lax.map(jax.checkpoint(at), s.ravel(), batch_size=32).reshape(s.shape)
+def log_total(branches: Branches, log_moment: PerBranch) -> Float[Array, ""]:
+    """The log of a moment over all branches. An empty one adds nothing, even if it diverges."""
+    return log_sum(jnp.where(branches.weight > 0, log_moment + safe_log(branches.weight), LOG_ZERO))

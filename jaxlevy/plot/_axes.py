@@ -15,7 +15,7 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "jaxlevy.plot needs Matplotlib. Install the extra: pip install 'jaxlevy[plot]'."
+            "jaxlevy.plot needs Matplotlib. Install it, or in a clone: pip install '.[plot]'."
         ) from error
     return plt
 

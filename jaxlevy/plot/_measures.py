@@ -1,12 +1,12 @@
 """The plot of a Lévy measure."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._core.arrays import cast, common_dtype
-from .._core.faults import compiled
+from .._core.faults import Fault, compiled
 from ..measures.base import AbstractMeasure, model_faults
 from ._axes import Axes, labelled_axes, with_legend
 
@@ -34,9 +34,9 @@ def measure(
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be positive and finite, got {value}.")
     table = jax.tree.map(lambda x: np.asarray(x, float), _describe(measure, None))
-    sign, weight, scale, edges, _, _, _ = table
+    sign, weight, scale, edges = table.sign, table.weight, table.scale, table.edges
     is_atom = edges[:, -1] - edges[:, 0] < 1e-9
-    limit = max(_reach(*table[1:]), 1.5 * float(cutoff or 0)) if limit is None else float(limit)
+    limit = max(_reach(table), 1.5 * float(cutoff or 0)) if limit is None else float(limit)
     sizes = np.linspace(0, limit, 601)[1:]
     density = _density(measure, sizes, table) * ~is_atom[:, None]
     left, right = (density[sign == side].sum(axis=0) for side in (-1, 1))
@@ -55,28 +55,42 @@ def measure(
     return with_legend(ax)
 
 
+class _Table(NamedTuple):
+    """The arrays of a measure's `Branches`, with their log shapes at some points."""
+
+    sign: np.ndarray
+    weight: np.ndarray
+    scale: np.ndarray
+    edges: np.ndarray
+    inner_index: np.ndarray
+    outer_index: np.ndarray
+    logs: np.ndarray
+
+
 @compiled
-def _describe(measure: AbstractMeasure, x: Any) -> tuple[Any, Any]:
-    """The measure's branches as arrays, with their log shapes at `x` or at their edges."""
+def _describe(measure: AbstractMeasure, x: np.ndarray | None) -> tuple[_Table, list[Fault]]:
+    """The log shapes are at `x`, or else at the edges."""
     branches = cast(measure, common_dtype(measure)).branches()
     logs = branches.log_shape(branches.edges if x is None else x.astype(branches.edges.dtype))
-    return (*branches[:6], logs), model_faults(measure)
+    arrays = {name: getattr(branches, name) for name in _Table._fields[:-1]}
+    return _Table(**arrays, logs=logs), model_faults(measure)
 
 
-def _density(measure: AbstractMeasure, sizes: np.ndarray, table: Any) -> np.ndarray:
+def _density(measure: AbstractMeasure, sizes: np.ndarray, table: _Table) -> np.ndarray:
     """Each branch's density at these absolute sizes. Past its edges it is a power law."""
-    _, weight, scale, edges, inner, outer, _ = table
-    x = np.log(sizes[None] / scale[:, None])
-    inside = np.clip(x, edges[:, :1], edges[:, -1:])
-    index = np.where(x < inside, inner[:, None], np.where(x > inside, outer[:, None], 0))
-    logs = np.asarray(_describe(measure, inside)[-1], float) - index * (x - inside)
-    return weight[:, None] * np.exp(logs) / sizes
+    x = np.log(sizes[None] / table.scale[:, None])
+    inside = np.clip(x, table.edges[:, :1], table.edges[:, -1:])
+    ends = table.inner_index[:, None], table.outer_index[:, None]
+    index = np.select([x < inside, x > inside], ends)
+    logs = np.asarray(_describe(measure, inside).logs, float) - index * (x - inside)
+    return table.weight[:, None] * np.exp(logs) / sizes
 
 
-def _reach(weight: Any, scale: Any, edges: Any, _inner: Any, outer: Any, logs: Any) -> float:
+def _reach(table: _Table) -> float:
     """The size past which each branch has little variance. A power-law tail has no such size."""
-    logs = np.nan_to_num(logs + 2 * edges, nan=-np.inf)
+    logs = np.nan_to_num(table.logs + 2 * table.edges, nan=-np.inf)
     matters = logs > logs.max(axis=1, keepdims=True) - 6
-    last = np.where(np.isfinite(outer), np.log(5), np.where(matters, edges, -np.inf).max(axis=1))
-    reach = (scale * np.exp(last))[weight > 0]
+    last = np.where(matters, table.edges, -np.inf).max(axis=1)
+    last = np.where(np.isfinite(table.outer_index), np.log(5), last)
+    reach = (table.scale * np.exp(last))[table.weight > 0]
     return 1.1 * float(reach.max()) if reach.size else 1.0

@@ -26,7 +26,8 @@ from ..sources.source import Source
 from .base import AbstractScheme, Tile
 from .brownian import step_normals
 from .noise import AbstractNoise, Increments, build_noise
-from .small_jumps import MOST_JUMPS_IN_A_BLOCK, MOVING_GRID, AbstractCutoffScheme, cut
+from .small_jumps import MOST_JUMPS_IN_A_BLOCK, MOVING_GRID, AbstractCutoffScheme
+from .splitting import cut
 from .streams import JumpStream, merge_streams
 
 # A path has exploded once it has this many more jumps than twice those that its start suggests.

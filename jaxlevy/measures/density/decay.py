@@ -21,7 +21,7 @@ _MARGIN = 9.0
 PerMode = Float[Array, "2 modes 1"]
 
 
-def _greatest(values: Array, among: Array) -> PerMode:
+def _greatest(values: Array, among: Array | np.ndarray) -> PerMode:
     return jnp.max(jnp.where(among, values, -jnp.inf), axis=-1, keepdims=True)
 
 

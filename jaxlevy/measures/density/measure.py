@@ -21,7 +21,8 @@ from ..._core.staging import traced_identity
 from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
-from ..quadrature import jump_cumulant, log_moments
+from ..cumulant import jump_cumulant
+from ..quadrature import log_moments
 from .ends import REACH
 from .faults import derivative_faults
 from .power_laws import fit_power_laws, log_shape

@@ -1,0 +1,123 @@
+"""The cumulant of a measure that has no closed form: the integral of `exp(s z) - 1 - s z`.
+
+Each cell has Gauss nodes that are evenly weighted in `z`. A cell on which `exp(s z)` oscillates is
+integrated by parts instead (Filon's method), so the error does not grow with the frequency.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Complex
+
+from .._core.special import exp_remainder, gauss_legendre
+from .branches import Branches
+from .quadrature import ORDER, log_moments
+
+PerNode = Complex[Array, "branches cells nodes"]
+PerCell = Complex[Array, "branches cells"]
+# The radians over half a cell from which it is integrated by parts.
+_FAST = 5
+
+
+class _Nodes(NamedTuple):
+    """A node's mass is `weight * stretch * exp(log_second) / unit**2`, for a branch of weight 1.
+
+    Near 0 the density overflows where its product with `z**2` does not. So `unit` is about `abs(z)`
+    there, and `log_second` is the log of that product.
+    """
+
+    z: PerNode
+    weight: Complex[np.ndarray, "1 1 nodes"]
+    # The derivative of `x` in the node's place along its cell.
+    stretch: PerNode
+    log_second: PerNode
+    unit: PerNode
+    # Each cell's first `z` and half its width, and whether its jumps are compensated.
+    start: Complex[Array, "branches cells 1"]
+    half_width: Complex[Array, "branches cells 1"]
+    compensated: Bool[Array, "branches cells 1"]
+
+
+def _place_nodes(branches: Branches, compensated_below: ArrayLike, dtype: np.dtype) -> _Nodes:
+    starts, scale = branches.edges[:, :-1, None], branches.scale[:, None, None]
+    places, weights = (v[None, None] for v in gauss_legendre(ORDER, scale.dtype))
+    growth = jnp.expm1(jnp.diff(branches.edges))[..., None]
+    x = starts + jnp.log1p(growth * places)
+    signed_scale, shift = branches.sign[:, None, None] * scale, jnp.minimum(x, 0)
+    start = signed_scale * jnp.exp(starts)
+    return _Nodes(
+        z=(signed_scale * jnp.exp(x)).astype(dtype),
+        weight=weights.astype(dtype),
+        stretch=(growth / (1 + growth * places)).astype(dtype),
+        log_second=(branches.log_shape_at(x) + jnp.log(scale) * 2 + 2 * shift).astype(dtype),
+        unit=(scale * jnp.exp(shift)).astype(dtype),
+        start=start.astype(dtype),
+        half_width=(start * growth / 2).astype(dtype),
+        compensated=starts < compensated_below,
+    )
+
+
+@functools.cache
+def _end_derivatives() -> np.ndarray:
+    """From a polynomial's values at the nodes to its derivatives at -1 and 1: end, order, node."""
+    legendre = np.polynomial.legendre
+    basis = np.linalg.inv(legendre.legvander(legendre.leggauss(ORDER)[0], ORDER - 1))
+    orders = [legendre.legval([-1, 1], legendre.legder(basis, order)) for order in range(ORDER)]
+    return np.transpose(orders, (2, 0, 1))
+
+
+def _by_parts(nodes: _Nodes, values: PerNode, spin: Array) -> tuple[PerCell, Bool[Array, "..."]]:
+    """Each cell's mean of `p(z) exp(spin z)`, for the polynomial `p` through `values`.
+
+    With `y` from -1 to 1 along the cell, `p exp(phase y)` is the derivative of `exp(phase y)` times
+    the sum of `-(-1 / phase)**(k + 1) p_k`, over the derivatives `p_k`. Also returns the cells that
+    turn fast enough for that to be stable.
+    """
+    phase = spin * nodes.half_width
+    fast = jnp.abs(phase) > _FAST
+    factors = jnp.cumprod(jnp.repeat(-1 / jnp.where(fast, phase, _FAST), ORDER, axis=-1), axis=-1)
+    at_ends = _end_derivatives().astype(values.dtype)
+    slopes = jnp.einsum("eon,bcn->bceo", at_ends, values, precision="highest")
+    left, right = jnp.moveaxis(jnp.sum(slopes * factors[:, :, None], axis=-1), -1, 0)
+    waves = jnp.exp(spin * nodes.start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
+    return waves, fast[..., 0]
+
+
+def _over_cells(nodes: _Nodes, s: Complex[Array, ""]) -> PerCell:
+    w = s * nodes.z
+    linear, growth = jnp.where(nodes.compensated, w, 0), w.real.astype(s.dtype)
+    tiny, small = (jnp.abs(w) < 1e-5) & nodes.compensated, jnp.abs(w) < 0.5
+    log_mass = nodes.log_second - 2 * jnp.log(jnp.where(tiny, 1, nodes.unit))
+    mass, tilted = (jnp.exp(log) * nodes.stretch for log in (log_mass, log_mass + growth))
+
+    # Three forms of the integrand, each free of overflow and cancellation for its size of `w`.
+    second = jnp.exp(nodes.log_second) * nodes.stretch
+    if_tiny = second * (s * (nodes.z / nodes.unit)) ** 2 * (1 / 2 + w / 6)
+    if_small = mass * (exp_remainder(jnp.where(small, w, 0)) + (w - linear))
+    otherwise = tilted * jnp.exp(w - growth) - mass - linear * mass
+    integrand = jnp.where(tiny, if_tiny, jnp.where(small, if_small, otherwise))
+
+    waves, fast = _by_parts(nodes, tilted, s - s.real.astype(s.dtype))
+    rest = jnp.sum(nodes.weight * mass * (1 + linear), axis=-1)
+    return jnp.where(fast, waves - rest, jnp.sum(nodes.weight * integrand, axis=-1))
+
+
+def jump_cumulant(
+    branches: Branches, s: Complex[Array, "..."], compensated_below: ArrayLike = np.inf
+) -> Complex[Array, "..."]:
+    """The integral up to the last edge. `s z` is subtracted below the edge `compensated_below`."""
+    nodes = _place_nodes(branches, compensated_below, s.dtype)
+    # Below the first edge, the integrand is `(s z)**2 / 2` to rounding.
+    [log_core] = log_moments(branches, (2, -np.inf, branches.edges[:, 0]))
+
+    def at(s: Array) -> Array:
+        each = _over_cells(nodes, s).sum(axis=1) + s * s / 2 * jnp.exp(log_core).astype(s.dtype)
+        each = jnp.where((branches.weight == 0) & ~jnp.isfinite(each), 0, each)
+        return jnp.sum(each * branches.weight.astype(s.dtype))
+
+    return lax.map(jax.checkpoint(at), s.ravel(), batch_size=32).reshape(s.shape)
