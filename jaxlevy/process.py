@@ -39,25 +39,56 @@ class AbstractDriver(Checked):
 
     @abc.abstractmethod
     def brownian_approximation(self) -> "AbstractDriver":
-        """The Brownian motion with the same mean and variance: (6) in the paper."""
+        """The Brownian motion with the same mean and variance, which must be finite.
+
+        Returns:
+            A driver of the same kind, with no jumps.
+        """
 
     def exponent(self, u: Any) -> Complex[Array, "..."]:
-        """The characteristic exponent: `E exp(i u Z_t) = exp(t * exponent(u))`.
+        r"""The characteristic exponent $\psi$, for which $E e^{i u Z_t} = e^{t \psi(u)}$.
 
-        `u` may be complex where that expectation exists. For a vector driver its last axis is
-        the driver's.
+        Args:
+            u: An array, which may be complex where that expectation exists. For a vector driver
+                its last axis is the driver's.
+
+        Returns:
+            A complex array with the shape of `u`, less a vector driver's axis.
         """
         return _cumulant(self, 1j * _as_argument(u, "u"))
 
     def cumulant(self, s: Any) -> Inexact[Array, "..."]:
-        """`log E exp(s Z_1)`. It is an error if that exponential moment does not exist."""
+        r"""The cumulant $\log E e^{s Z_1}$. It is an error if that moment does not exist.
+
+        Args:
+            s: A real or complex array. For a vector driver its last axis is the driver's.
+
+        Returns:
+            An array with the type and the shape of `s`, less a vector driver's axis.
+        """
         return _cumulant(self, _as_argument(s, "s"))
 
 
 class LevyProcess(AbstractDriver):
-    """`Z_t = drift * t + volatility * B_t +` the compensated jumps of `measure`: (1) in the paper.
+    r"""A scalar Lévy process: a drift, a Brownian motion and compensated jumps.
 
-    All jumps are compensated, so `drift` is `E Z_1`. Where no mean exists, those up to size 1 are.
+    $$Z_t = a t + b B_t + \int_0^t \int z \tilde N(ds, dz)$$
+
+    $\tilde N$ counts the jumps, less their expected number. So the drift is $E Z_1$, whatever the
+    measure. Where no mean exists, only the jumps up to size 1 are compensated.
+
+    Args:
+        measure: The Lévy measure $\nu$, or `None` for no jumps.
+        drift: $a$, any real number.
+        volatility: $b \ge 0$.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+
+        driver = jl.LevyProcess(jl.Merton(rate=2.0, mean=-0.1, std=0.1), volatility=0.2)
+        print(driver.cumulant(1.0))  # 0.0387, so exp(Z_t - 0.0387 t) is a martingale
+        ```
     """
 
     measure: AbstractMeasure | None = None
@@ -105,7 +136,12 @@ class LevyProcess(AbstractDriver):
 
 
 class Independent(AbstractDriver):
-    """A vector of independent Lévy processes, held in `drivers`."""
+    """A vector of independent Lévy processes.
+
+    Args:
+        *drivers: One or more `LevyProcess` objects, which are kept in `drivers`. For `m` of them,
+            the vector has the shape `(m,)`.
+    """
 
     drivers: tuple[LevyProcess, ...]
 
@@ -136,9 +172,13 @@ class Independent(AbstractDriver):
 
 
 class CommonFactors(AbstractDriver):
-    """The dependent vector `loadings @ F`, for `Independent` factors `F`.
+    """The dependent vector `loadings @ factors`.
 
     A jump of factor `j` moves the whole vector, along column `j` of `loadings`.
+
+    Args:
+        loadings: A matrix of shape `(m, k)`. The vector has the shape `(m,)`.
+        factors: An `Independent` of `k` processes.
     """
 
     loadings: Real = parameter(ndim=2)

@@ -31,7 +31,14 @@ class BrownianBound(NamedTuple):
 
 
 def brownian_equation(sde: SDE) -> SDE:
-    """The equation (7): `sde` with a Brownian driver of the same mean and variance."""
+    """The same equation, driven by a Brownian motion with the driver's mean and variance.
+
+    Args:
+        sde: The equation. Its driver needs a finite variance.
+
+    Returns:
+        An `SDE` with the same coefficients.
+    """
     return SDE(as_sde(sde).sigma, sde.driver.brownian_approximation(), sde.drift)
 
 
@@ -63,9 +70,21 @@ def brownian_paths(
 def brownian_error(
     sde: SDE, x0: Real, t1: Real, *, steps: int, paths: int, key: PRNGKeyArray, refine: int = 8
 ) -> Estimate:
-    """`E sup abs(X - X̃)**2` of Theorem 2 and Corollary 3, along `brownian_paths`.
+    """The mean of the largest squared gap between the paths of `brownian_paths`, with none stored.
 
-    It takes the same arguments, and stores no paths.
+    This is the error of Theorem 2 and Corollary 3.
+
+    Args:
+        sde: The equation. Its driver needs a finite variance.
+        x0: The state at time 0.
+        t1: The end time.
+        steps: The number of equal steps over which the two drivers lie at the same quantile.
+        paths: The number of pairs of paths.
+        key: A JAX random key.
+        refine: The Euler steps that both paths take within each of those steps.
+
+    Returns:
+        The error, with its standard error.
     """
     equation, paths = Equation(sde, x0), as_count(paths, "paths", 2)
     with jax.enable_x64(True):
@@ -82,12 +101,19 @@ def brownian_bound(measure: AbstractMeasure, *, max_p: Real = 32) -> BrownianBou
 
     The theorem's constant is unknown and depends on `p`, so the value is a rate and not an error.
     The order `p` is searched in 256 geometric steps.
+
+    Args:
+        measure: The Lévy measure, with a positive and finite fourth moment.
+        max_p: The highest order to try, at least 4.
+
+    Returns:
+        The least value, and where it lies.
     """
     if (max_p := as_number(max_p, "max_p")) < 4:
         raise ValueError(f"max_p must be at least 4, as in Theorem 2, got {max_p:.7g}.")
     _, fourth = second_and_fourth(as_measure(measure))
     if not 0 < fourth < math.inf:
-        reason = "Temper or truncate its tails." if fourth else "With no jumps, (7) is exact."
+        reason = "Temper or truncate its tails." if fourth else "With no jumps, there is no error."
         raise ValueError(f"Theorem 2 needs a positive and finite m4, got {fourth}. {reason}")
     p = np.geomspace(4, max_p, 257)
     # The bound is convex in n, so the best whole n is next to its stationary point.

@@ -188,7 +188,7 @@ def coupled_increments(
     key: PRNGKeyArray,
     scheme: AbstractScheme | None = None,
 ) -> Coupled:
-    """The true increments (8) beside a scheme's (4), coupled as in Lemma 7.
+    """The driver's exact increments beside a scheme's, coupled as in Lemma 7.
 
     They share the drift, the Brownian part and the large jumps. The sum of the small jumps and
     the Gaussian that replaces it lie at the same quantile of their laws.

@@ -50,6 +50,9 @@ def strong_error(
         scheme: `GaussianSmallJumps`, the default, or `DropSmallJumps`.
         paths: The number of pairs of paths.
         key: A JAX random key.
+
+    Returns:
+        The error, with its standard error.
     """
     equation, scheme = Equation(sde, x0), as_cutoff_scheme(scheme)
     with jax.enable_x64(True):
@@ -74,8 +77,19 @@ def error_terms(
 ) -> ErrorTerms:
     """The Euler error, the small-jump error and the two together, on shared noise.
 
-    Euler steps with true increments on a grid `refine` times finer stand for the solution, so
-    `euler` falls short by about one part in `refine`. The other arguments are `strong_error`'s.
+    Args:
+        sde: The equation. Its driver needs a finite variance.
+        x0: The state at time 0.
+        t1: The end time.
+        steps: The number of equal steps.
+        scheme: `GaussianSmallJumps`, the default, or `DropSmallJumps`.
+        paths: The number of paths of each kind.
+        key: A JAX random key.
+        refine: Euler steps on a grid this many times finer stand for the solution, so `euler`
+            falls short by about one part in `refine`.
+
+    Returns:
+        The three errors, each with its standard error.
     """
     equation, scheme = Equation(sde, x0), as_cutoff_scheme(scheme)
     paths, refine = as_count(paths, "paths", 2), as_count(refine, "refine", 2)

@@ -61,6 +61,9 @@ def error_bound(
         steps: The number of equal steps from 0 to `t1`.
         cutoff: The paper's ε.
         drop: Whether the small jumps are dropped, which makes the bound `1/n + m_{2,ε}`.
+
+    Returns:
+        The bound, without its constant.
     """
     n, cutoff = as_count(steps, "steps") / as_number(t1, "t1", positive=True), _as_cutoff(cutoff)
     second_and_fourth(as_measure(measure))
@@ -68,7 +71,17 @@ def error_bound(
 
 
 def cost(measure: AbstractMeasure, t1: Real, *, steps: int, cutoff: Real) -> float:
-    """`T (n + F_ε)`: the steps of one path plus its expected large jumps, for either scheme."""
+    """The work of one path under either scheme.
+
+    Args:
+        measure: The Lévy measure.
+        t1: The end time.
+        steps: The number of equal steps from 0 to `t1`.
+        cutoff: The size above which jumps are drawn one by one.
+
+    Returns:
+        The steps plus the expected large jumps: `steps + t1 * measure.tail_mass(cutoff)`.
+    """
     steps, t1, cutoff = as_count(steps, "steps"), as_number(t1, "t1"), _as_cutoff(cutoff)
     return steps + (t1 * float(_tail_mass(as_measure(measure), cutoff)) if t1 else 0.0)
 
@@ -81,6 +94,9 @@ def plan(measure: AbstractMeasure, t1: Real, *, level: Real, drop: bool = False)
         t1: The end time.
         level: A level of the bound, which is not an absolute error.
         drop: Whether to plan for `DropSmallJumps` instead of `GaussianSmallJumps`.
+
+    Returns:
+        The steps and the cutoff, with their bound and their cost.
     """
     t1, level = as_number(t1, "t1", positive=True), as_number(level, "level", positive=True)
     second_and_fourth(as_measure(measure))

@@ -21,12 +21,23 @@ def w2_squared_to_gaussian(measure: AbstractMeasure, t: Real) -> float:
     Args:
         measure: The Lévy measure, with a density or with atoms.
         t: The length of time.
+
+    Returns:
+        The squared distance, in the squared units of a jump.
     """
     return float(resolve(small_jumps(as_measure(measure), as_number(t, "t"))).w2_squared)
 
 
 def w2_bound(measure: AbstractMeasure, t: Real) -> float:
-    """`min(m4 / m2, t m2)`, which bounds `w2_squared_to_gaussian` up to a universal constant."""
+    r"""Corollary 5's bound on `w2_squared_to_gaussian`, up to a universal constant.
+
+    Args:
+        measure: The Lévy measure, with a finite variance.
+        t: The length of time.
+
+    Returns:
+        $\min(m_4 / m_2, t m_2)$, for the measure's moments $m_k$.
+    """
     t = as_number(t, "t")
     second, fourth = second_and_fourth(as_measure(measure))
     return min(fourth / second, t * second) if second > 0 else 0.0
@@ -51,6 +62,13 @@ def w2_squared_between(first: Real, second: Real) -> float:
 
     As an estimate of the distance between the laws behind the samples, it is too large by a few
     times their variance over the smaller size, and by more if the laws have atoms or heavy tails.
+
+    Args:
+        first: A finite sample, of shape `(n,)`.
+        second: Another, of shape `(m,)`.
+
+    Returns:
+        The squared distance, in the squared units of the samples.
     """
     first, second = _sorted_sample(first, "first"), _sorted_sample(second, "second")
     m, n = len(first), len(second)

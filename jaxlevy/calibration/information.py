@@ -30,18 +30,20 @@ def standard_errors(
 ) -> AbstractEquation:
     """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
 
-    The result has the shape of `sde`, in natural units, with `None` for each leaf that was not
-    fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`. It is an error if `sde` is not
-    near a strict maximum, as when two parameters do the same job.
+    It is an error if `sde` is not near a strict maximum, as when two parameters do the same job.
 
     Args:
         sde: The fitted equation.
-        ts: The times.
-        xs: The state at each time.
+        ts: Increasing times; or with `unit`, dates.
+        xs: The state at each time, on the leading axis.
         trainable: The leaves that were fitted, as for `calibrate`.
-        nodes: As for `log_likelihood`.
-        unit: The same.
-        skip_missing: The same.
+        nodes: The number of terms in each inversion integral. The default suits the family.
+        unit: For dates: the `timedelta` that is a time of 1.
+        skip_missing: Whether to leave out rows that hold a NaN.
+
+    Returns:
+        The errors in the shape of `sde` and in its units, with `None` for each leaf that was not
+            fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`.
     """
     if is_traced((sde, ts, xs)):
         raise TypeError(

@@ -55,6 +55,18 @@ def log_likelihood(
             result is `-inf`, and compiled code never calls Python.
         unit: For dates: the `timedelta` that is a time of 1. The first date is the time 0.
         skip_missing: Whether to leave out rows that hold a NaN. The step then spans the gap.
+
+    Returns:
+        A scalar: the sum over the steps.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+
+        driver = jl.LevyProcess(jl.NIG(alpha=50.0, beta=0.0, delta=0.01))
+        sde = jl.SDE(lambda t, x: x, driver)
+        print(jl.log_likelihood(sde, ts=[0, 1, 2, 5], xs=[100.0, 101.0, 99.5, 99.8]))
+        ```
     """
     value = _over_steps(_log_likelihood, sde, ts, xs, nodes, throw, unit, skip_missing)
     return value if throw else jnp.where(jnp.isnan(value), -jnp.inf, value)
@@ -73,10 +85,18 @@ def residuals(
     """For each step of `xs`, the standard normal that has the same quantile as its move.
 
     If the model is right, these are independent standard normals. `plot.quantiles` shows whether
-    they are. The arguments are those of `log_likelihood`.
+    they are.
+
+    Args:
+        sde: The equation, as for `log_likelihood`.
+        ts: Increasing times; or with `unit`, dates.
+        xs: The state at each time, on the leading axis.
+        nodes: The number of terms in each inversion integral. The default suits the family.
+        unit: For dates: the `timedelta` that is a time of 1.
+        skip_missing: Whether to leave out rows that hold a NaN.
 
     Returns:
-        An entry for each step. A state of several entries gives a column for each driver.
+        An array of shape `(steps,)`, or for a state of several entries `(steps, drivers)`.
     """
     return _over_steps(_residuals, sde, ts, xs, nodes, True, unit, skip_missing)
 

@@ -53,6 +53,27 @@ def calibrate(
         trainable: A function from the model to a leaf, a subtree or a tuple of them, as in
             `equinox.tree_at`. The default is every floating-point array except grids of knots.
         progress: Whether to show a progress bar.
+
+    Returns:
+        The fitted model, the loss at each step, and why the fit stopped if it did so early.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+
+        def loss(driver, key):
+            moves = jl.increments(driver, 1.0, steps=1, paths=1000, key=key)
+            return (moves.var() - 0.09) ** 2
+
+
+        start = jl.LevyProcess(volatility=1.0)
+        fit = jl.calibrate(
+            loss, start, key=jax.random.key(0), steps=200, trainable=lambda z: z.volatility
+        )
+        print(fit.model.volatility)  # about 0.3
+        ```
     """
     steps = as_count(steps, "steps")
     _check_arguments(loss, model, key, optimizer)

@@ -39,6 +39,9 @@ def crps(samples: Real, observed: Real) -> Float[Array, ""]:
     Args:
         samples: Of shape `(paths, *shape)`. Each entry of `shape` is scored on its own.
         observed: One observation of shape `shape`, or several of shape `(count, *shape)`.
+
+    Returns:
+        A scalar, in the units of the values. It does not reach 0 at the true law.
     """
     return _crps(*_samples_and_observations(samples, observed))
 
@@ -51,6 +54,9 @@ def energy_score(samples: Real, observed: Real) -> Float[Array, ""]:
     Args:
         samples: Of shape `(paths, *shape)`. One value is everything after the first axis.
         observed: One observation of shape `shape`, or several of shape `(count, *shape)`.
+
+    Returns:
+        A scalar, in the units of the values. It does not reach 0 at the true law.
     """
     samples, observed = _samples_and_observations(samples, observed)
     return (_crps if samples.shape[1] == 1 else _energy_score)(samples, observed)
@@ -69,6 +75,9 @@ def characteristic_distance(
         observed: Of shape `(count,)` or `(count, d)`.
         frequencies: Of shape `(k,)` or `(k, d)`. For scalar values the default is 16 of them,
             from 1/20 to 2 over the median absolute deviation of `observed`.
+
+    Returns:
+        A scalar with no unit, which is near 0 at the true law.
     """
     observed = _finite(observed, "observed")
     shape = observed.shape[1:]
@@ -107,6 +116,9 @@ def moment_distance(
         samples: Of shape `(paths, *shape)`. Each entry of `shape` is compared on its own.
         observed: Of shape `(count, *shape)`.
         orders: The powers to compare.
+
+    Returns:
+        A scalar with no unit, which is near 0 at the true law.
     """
     if np.ndim(orders) != 1 or not len(orders):
         raise ValueError(f"orders must be a sequence such as (1, 2), got {orders!r}.")
@@ -129,6 +141,9 @@ def price_distance(prices: Real, observed: Real, weights: Real = 1.0) -> Float[A
             an extra first axis, which lets the loss remove the Monte Carlo variance of their mean.
         observed: The quotes.
         weights: One for all quotes or one for each. With `1 / vega`, errors are in volatility.
+
+    Returns:
+        A scalar, which is near 0 where the prices match.
     """
     prices, observed = _finite(prices, "prices"), _finite(observed, "observed")
     weights = _finite(weights, "weights")

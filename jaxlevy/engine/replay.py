@@ -22,7 +22,7 @@ from .scan import replay
 
 
 def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
-    """The recursion (5) on one path of given noise. Use `jax.vmap` for several paths.
+    """Euler's steps on one path of given noise. Use `jax.vmap` for several paths.
 
     Args:
         sde: The equation.
@@ -33,6 +33,14 @@ def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
 
     Returns:
         The states at `ts`, on a leading axis.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+
+        sde = jl.SDE(lambda t, x: x, jl.LevyProcess(volatility=1.0))
+        print(jl.euler(sde, 1.0, ts=[0.0, 0.5, 1.0], increments=[0.1, -0.5]))  # 1, 1.1 and 0.55
+        ```
     """
     sde, x0, ts = as_equation(sde), as_state(x0, "x0"), as_float(ts, "ts")
     several = len(sde.drivers) != 1 and isinstance(increments, tuple | list)

@@ -64,7 +64,7 @@ def simulate(
     throw: bool = True,
     progress: bool = False,
 ) -> Solution:
-    """Simulate `sde` from `x0`, by default with Euler steps: the recursion (5).
+    """Simulate `sde` from `x0`, by default with Euler steps.
 
     It compiles itself, and works under `jit`, `vmap`, `grad` and `jvp`. Path `i` depends only on
     the key and on `i`, not on `paths`, `save_at`, `track` or `mesh`.
@@ -93,7 +93,18 @@ def simulate(
         progress: Whether to show a progress bar.
 
     Returns:
-        The paths' ends, their saved states and the trackers' results.
+        The paths' ends, of shape `(paths, *state)`, their saved states and the trackers' results.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        driver = jl.LevyProcess(jl.Merton(rate=2.0, mean=-0.1, std=0.1), volatility=0.2)
+        sde = jl.SDE(lambda t, x: x, driver)
+        paths = jl.simulate(sde, 1.0, 1.0, steps=50, paths=1000, key=jax.random.key(0))
+        print(paths.final.shape, paths.final.mean())  # (1000,) and about 1
+        ```
     """
     sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
     sde, solver, track = (sde, solver, track) if throw else constant_if_bad((sde, solver, track))
@@ -176,14 +187,34 @@ def increments(
     mesh: Mesh | None = None,
     throw: bool = True,
 ) -> Float[Array, "..."]:
-    """The driver's increments over the steps from 0 to `t1`: law (4) under the default scheme.
+    """The driver's increments over the steps from 0 to `t1`.
 
-    They are the increments that `simulate` uses for the same key, and the arguments are the same.
-    With `throw=False`, a path that is not sound is NaN throughout.
+    They are those that `simulate` uses for the same key.
+
+    Args:
+        driver: A `LevyProcess`, `Independent` or `CommonFactors`.
+        t1: The end time.
+        steps: The number of equal steps.
+        grid: Increasing times from 0 to `t1`, both included, in place of `steps`.
+        key: A JAX random key of any kind.
+        paths: The number of paths. `None` is one path with no batch axis.
+        scheme: How they are drawn. The default is `GaussianSmallJumps()`.
+        source: `Sobol()`, or by default pseudo-random numbers.
+        mesh: Devices to share the paths among.
+        throw: Whether a fault raises. If not, a path that is not sound is NaN throughout.
 
     Returns:
-        An array of shape `(paths, steps, *driver.shape)`, without the first axis if `paths` is
-        `None`.
+        An array of shape `(paths, steps, *driver.shape)`.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        driver = jl.LevyProcess(jl.Atoms(sizes=[1.0], rates=[3.0]), drift=3.0)
+        moves = jl.increments(driver, 1.0, steps=4, paths=1000, key=jax.random.key(0))
+        print(moves.sum(axis=1).var())  # about 3: these are Poisson counts
+        ```
     """
     dtype = common_dtype(as_driver(driver))
     driver = driver if throw else constant_if_bad(driver)

@@ -28,9 +28,10 @@ _MOST_STEPS = 2**24
 class AccuracyError(RuntimeError):
     """`expectation` could not reach the requested accuracy.
 
-    Attributes:
-        estimate: The partial `Estimate`, from the paths before the failure. Its value is NaN if
-            the very first ones failed.
+    Args:
+        message: The cause and its remedy.
+        estimate: Kept as `error.estimate`: the partial `Estimate`, from the paths before the
+            failure. Its value is NaN if the very first ones failed.
     """
 
     def __init__(self, message: str, estimate: Estimate | None = None):

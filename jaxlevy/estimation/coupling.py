@@ -1,4 +1,4 @@
-"""The noise of a level: law (4) on a fine grid, coupled to law (4) of the level below.
+"""The noise of a level: Fournier's scheme on a fine grid, coupled to that of the level below.
 
 Time is cut into segments of `SEGMENT_STEPS` fine steps, each with the same number of exact jumps.
 A level with more segments therefore has a smaller step and a smaller cutoff, and differs from the
@@ -35,7 +35,7 @@ SEGMENT_JUMPS = 8
 
 
 class SegmentLaw(JumpDiffusion):
-    """Law (4) on a segment, with what its cutoff hides."""
+    """The scheme's law on a segment, with what its cutoff hides."""
 
     # The logs of the third and fourth absolute cumulants of the jumps that the Gaussian replaces.
     log_hidden: Float[Array, "2 branches"] | None = None
@@ -60,7 +60,7 @@ def _log_hidden(measure: AbstractMeasure, horizon: Array, cutoff: PerBranch) -> 
 
 
 class Segments(AbstractScheme):
-    """Law (4) on one segment, whose duration is the horizon."""
+    """Fournier's scheme on one segment, whose duration is the horizon."""
 
     max_jumps: int | None = eqx.field(static=True)
     ramp: bool = eqx.field(static=True)

@@ -27,6 +27,17 @@ def estimate(fn: Callable[[Solution], Any], solution: Solution) -> Estimate:
     Returns:
         The value and its standard error, both with the shape that `fn` returns. The error leaves
         out the bias of the time steps, which `expectation` controls.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        sde = jl.SDE(jl.Constant(1.0), jl.LevyProcess(volatility=1.0))
+        key, source = jax.random.key(0), jl.Sobol()
+        paths = jl.simulate(sde, 0.0, 1.0, steps=8, paths=4096, key=key, source=source)
+        print(jl.estimate(lambda path: path.final**2, paths))  # about 1
+        ```
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one path's Solution, got {fn!r}.")

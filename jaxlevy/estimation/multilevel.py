@@ -88,6 +88,16 @@ def expectation(
     Raises:
         AccuracyError: If `rmse` is out of reach within `budget`, a path or `fn` is not finite, or
             the variance does not settle. It carries the partial estimate.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        sde = jl.SDE(lambda t, x: x, jl.LevyProcess(drift=1.0, volatility=0.2))
+        key = jax.random.key(0)
+        print(jl.expectation(lambda path: path.final, sde, 1.0, 1.0, rmse=0.01, key=key))  # e
+        ```
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one path's Solution, got {fn!r}.")

@@ -179,6 +179,9 @@ def black_scholes(
         rates: Continuously compounded zero rates to the maturities.
         dividends: Continuous dividend yields to the maturities.
         call: True for a call, False for a put, or an array of both.
+
+    Returns:
+        The prices, in the shape to which the arguments broadcast.
     """
     market = dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates)
     vols, *terms = broadcast_terms(call, vols=vols, **market, dividends=dividends)
@@ -196,11 +199,30 @@ def implied_vol(
     call: Any = True,
     throw: bool = True,
 ) -> Float[Array, "..."]:
-    """The volatilities at which `black_scholes`, with the same other arguments, gives `prices`.
+    """The volatilities at which `black_scholes` gives `prices`. The arguments broadcast.
 
     It is differentiable in every number. A price outside its no-arbitrage bounds is an error, and
-    so is one whose time value is lost in rounding, as happens deep in the money. With
-    `throw=False`, each entry that would be an error is NaN.
+    so is one whose time value is lost in rounding, as happens deep in the money.
+
+    Args:
+        prices: Today's prices of European options.
+        spot: Today's price of the underlying.
+        strikes: In the spot's units.
+        maturities: In years, above 0.
+        rates: Continuously compounded zero rates to the maturities.
+        dividends: Continuous dividend yields to the maturities.
+        call: True for a call, False for a put, or an array of both.
+        throw: Whether a fault raises. If not, each entry that would be an error is NaN.
+
+    Returns:
+        The volatilities as fractions, in the shape to which the arguments broadcast.
+
+    Example:
+        ```python
+        from jaxlevy import finance
+
+        print(finance.implied_vol(7.9656, spot=100.0, strikes=100.0, maturities=1.0))  # 0.2
+        ```
     """
     market = dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates)
     prices, *terms = broadcast_terms(call, prices=prices, **market, dividends=dividends)

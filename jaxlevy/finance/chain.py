@@ -87,6 +87,16 @@ def read_chain(
 
     Returns:
         A `Chain`, to pass to `fit_surface`.
+
+    Example:
+        ```python
+        import pandas as pd
+        from jaxlevy import finance
+
+        calls = pd.DataFrame({"Strike": [100, 105], "Call Bid": [4.4, 2.2], "Call Ask": [4.5, 2.3]})
+        chain = finance.read_chain(calls, spot=100.0, expiry=0.25, rates=0.04)
+        print(chain, chain.quotes.implied_vols)
+        ```
     """
     if not isinstance(columns, Mapping | None):
         raise TypeError(f"columns must be a dict such as {{'strike': 'Basis'}}, got {columns!r}.")

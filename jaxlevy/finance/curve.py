@@ -14,10 +14,14 @@ RATE = Domain("a fraction such as 0.03, not percent", -HIGHEST_RATE, HIGHEST_RAT
 
 
 class Curve(Checked):
-    """Continuously compounded zero `rates` to increasing `maturities`.
+    """Interest rates or dividend yields by maturity. Call it with times for their zero rates.
 
     The forward rate is constant between two maturities, and the zero rate is constant outside
-    them. Call a curve with times for its zero rates.
+    them.
+
+    Args:
+        maturities: Positive, increasing times in years, of shape `(maturities,)`.
+        rates: The continuously compounded zero rate to each, as a fraction from -1 to 1.
     """
 
     maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)

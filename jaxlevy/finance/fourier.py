@@ -207,6 +207,19 @@ def fourier_price(
         call: True for a call, False for a put, or an array of both.
         throw: Whether a fault raises. If not, each price that it touches is NaN, and compiled code
             never calls Python.
+
+    Returns:
+        Today's prices, in the shape to which the arguments broadcast.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+        from jaxlevy import finance
+
+        driver = jl.LevyProcess(jl.CGMY(C=1.0, G=5.0, M=5.0, Y=0.5))
+        model = finance.LocalLevy(100.0, 1.0, driver, rates=0.1)
+        print(finance.fourier_price(model, strikes=100.0, maturities=1.0))  # 19.813
+        ```
     """
     sigma = as_model(model).sigma
     if not isinstance(sigma, Constant) or jnp.ndim(sigma.value):

@@ -102,16 +102,34 @@ class LocalLevy(Checked):
         self.grid = tuple(times.tolist())
 
     def forward(self, t: Real) -> Float[Array, "..."]:
-        """The forward price for delivery at `t`, which is the price's mean."""
+        """The forward price, which is the price's mean.
+
+        Args:
+            t: Times of delivery, in years.
+
+        Returns:
+            An array with the shape of `t`.
+        """
         return self.spot * jnp.exp(self._growth(as_float(t, "t")))
 
     def discount(self, t: Real) -> Float[Array, "..."]:
-        """Today's value of 1 paid at `t`."""
+        """Today's value of 1 paid later.
+
+        Args:
+            t: Times of payment, in years.
+
+        Returns:
+            An array with the shape of `t`.
+        """
         t = as_float(t, "t")
         return jnp.exp(-self.rates(t) * t)
 
     def sde(self) -> SDE:
-        """The equation of `X`, which starts at 0, for `simulate` and `expectation`."""
+        """The equation of `X`, for `simulate` and `expectation`.
+
+        Returns:
+            An `SDE`, to be started at 0.
+        """
         return SDE(self.sigma, self.driver, _Compensator(self.sigma, self.driver))
 
     @noting_mesh
@@ -139,6 +157,9 @@ class LocalLevy(Checked):
             scheme: How the increments are drawn, as for `price`.
             source: `Sobol()` for more accuracy from as many paths.
             mesh: Devices to share the paths among.
+
+        Returns:
+            The volatilities, in the shape to which `strikes` and `maturities` broadcast.
         """
         times = known_times(maturities, "maturities")
         strikes, *_ = broadcast_terms(strikes=strikes, maturities=times)

@@ -108,14 +108,26 @@ def _vanilla(sign: int, spot: Array, strike: Array, log_price: Array, width: Arr
 
 
 class European(AbstractOption):
-    """Pays `max(S_T - strike, 0)`, or with `call=False` the put's `max(strike - S_T, 0)`."""
+    r"""An option on the price $S_T$ at its maturity. A call pays $\max(S_T - K, 0)$.
+
+    Args:
+        strike: $K > 0$. An array of strikes is priced on shared paths.
+        maturity: $T \ge 0$, in years.
+        call: With `False` it is the put, which pays $\max(K - S_T, 0)$.
+    """
 
     def _pay(self, spot: Array, marks: Marks) -> Array:
         return _vanilla(self._sign, spot, self.strike, marks.last, kernel_width(marks.last))
 
 
 class Digital(AbstractOption):
-    """Pays 1 if `S_T` is above the strike, or with `call=False` if it is below."""
+    """An option that pays 1 if the price at its maturity is above the strike.
+
+    Args:
+        strike: A positive number, or an array of them.
+        maturity: In years, at least 0.
+        call: With `False`, it pays if the price is below the strike.
+    """
 
     def _is_bounded(self) -> bool:
         return True
@@ -126,9 +138,14 @@ class Digital(AbstractOption):
 
 
 class Asian(AbstractOption):
-    """A call or a put on the arithmetic mean of the price at `dates` equally spaced times.
+    r"""An option on the arithmetic mean $A$ of the price. A call pays $\max(A - K, 0)$.
 
-    The last of them is the maturity. With `include_spot=True`, today's price is one more term.
+    Args:
+        strike: $K > 0$, or an array of strikes.
+        maturity: In years, at least 0.
+        call: With `False` it is the put, which pays $\max(K - A, 0)$.
+        dates: The number of equally spaced times in the mean. The last is the maturity.
+        include_spot: Whether today's price is one more term.
     """
 
     dates: int = _dates_field()
@@ -146,11 +163,17 @@ class Asian(AbstractOption):
 
 
 class Lookback(AbstractOption):
-    """An option on the extreme of today's price and those at `dates` equally spaced times.
+    """An option on the extreme of the price, today's included.
 
-    A call pays `max(max S - strike, 0)` and a put `max(strike - min S, 0)`. With `strike=None` the
-    strike floats: a call pays `S_T - min S` and a put `max S - S_T`. With `dates=None` the
-    extreme is that of continuous time.
+    A call pays `max(max S - strike, 0)` and a put `max(strike - min S, 0)`.
+
+    Args:
+        strike: A positive number, or an array of them. With `None` the strike floats: a call pays
+            `S_T - min S` and a put `max S - S_T`.
+        maturity: In years, at least 0.
+        call: `False` for the put.
+        dates: The number of equally spaced times at which the price is watched, of which the last
+            is the maturity; or `None` for continuous time.
     """
 
     strike: Real | None = eqx.field(converter=lambda k: k if k is None else as_float(k, "strike"))
@@ -185,11 +208,16 @@ class Lookback(AbstractOption):
 
 
 class Barrier(AbstractOption):
-    """A call or a put that is knocked in or out at `dates` equally spaced times, with no rebate.
+    """A European option that is knocked in or out, with no rebate.
 
-    `kind` is `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`. The barrier is
-    hit if the price is at or past `level` today or on one of the dates, or with `dates=None`,
-    at any time.
+    Args:
+        strike: A positive number, or an array of them.
+        maturity: In years, at least 0.
+        call: `False` for the put.
+        level: The barrier. It is hit if the price is at or past it, today or when it is watched.
+        kind: `"up-and-out"`, `"up-and-in"`, `"down-and-out"` or `"down-and-in"`.
+        dates: The number of equally spaced times at which the price is watched, of which the last
+            is the maturity; or `None` for continuous time.
     """
 
     level: Real = parameter(POSITIVE, fixed=True, kw_only=True)

@@ -65,6 +65,21 @@ def price(
         source: `Sobol()` for more accuracy from as many paths. The standard error then comes from
             the spread between its copies.
         mesh: Devices to share the paths among. They do not change the result.
+
+    Returns:
+        The value and its standard error, each with the shape of the option's strike.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+        from jaxlevy import finance
+
+        driver = jl.LevyProcess(jl.NIG(alpha=6.1882, beta=-3.8941, delta=0.1622))
+        model = finance.LocalLevy(100.0, 1.0, driver, rates=0.0367)
+        option = finance.Asian(100.0, 1.0, dates=12, include_spot=True)
+        print(finance.price(model, option, paths=50_000, key=jax.random.key(0)))  # about 5.06
+        ```
     """
     return _simulate(_marks, _price, model, option, paths, key, scheme, source, mesh)
 
@@ -79,7 +94,31 @@ def greeks(
     source: Sobol | None = None,
     mesh: Mesh | None = None,
 ) -> Greeks:
-    """The price, delta, gamma, vega and rho by autodiff on one set of paths, as for `price`."""
+    """The price, delta, gamma, vega and rho, by automatic differentiation on one set of paths.
+
+    Args:
+        model: The model of the underlying.
+        option: A `European`, `Digital`, `Asian`, `Lookback` or `Barrier`.
+        paths: The number of paths.
+        key: A JAX random key.
+        scheme: How the increments are drawn, as for `price`.
+        source: `Sobol()` for more accuracy from as many paths.
+        mesh: Devices to share the paths among.
+
+    Returns:
+        Five estimates, each with the shape of the option's strike.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+        from jaxlevy import finance
+
+        model = finance.LocalLevy(100.0, 0.2, jl.LevyProcess(volatility=1.0))
+        call = finance.European(100.0, 1.0)
+        print(finance.greeks(model, call, paths=50_000, key=jax.random.key(0)).delta)  # about 0.54
+        ```
+    """
     return _simulate(_marks_and_slopes, _greeks, model, option, paths, key, scheme, source, mesh)
 
 

@@ -31,7 +31,11 @@ class Quotes(NamedTuple):
     dividends: np.ndarray
 
     def log_strikes(self) -> np.ndarray:
-        """The log of each strike over its forward."""
+        """How far each quote is from the money.
+
+        Returns:
+            The log of each strike over its forward.
+        """
         return np.log(self.strikes / self.spot) - (self.rates - self.dividends) * self.maturities
 
 

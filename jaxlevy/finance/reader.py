@@ -32,6 +32,9 @@ def read_quotes(path: str | os.PathLike[str]) -> Quotes:
 
     Args:
         path: The file.
+
+    Returns:
+        Every row of the file, to pass to `fit_surface`.
     """
     table = read_file(path, lambda cells: len(set(_fields(cells)) - {None}))
     fields, cells = _fields(table.header), {}

@@ -18,12 +18,16 @@ from .quotes import SAME_TIME
 class Smiles(Checked):
     """The sigma that `fit_surface` fits: one curve in `x` for each period between maturities.
 
-    Row `i` of `values` applies until `maturities[i]`, and the last row for ever. Its entries are
-    sigma at equally spaced points of `x / sqrt(x**2 + widths[i]**2)` from -1 to 1, with straight
-    lines in between. So a row covers every `x`, and most finely those within `widths[i]` of 0.
+    A curve has straight lines between equally spaced points of `x / sqrt(x**2 + width**2)`, from
+    -1 to 1. So it covers every `x`, and most finely those within a width of 0.
 
-    With `widening`, the squared width moves in a straight line through each period, from that of
-    the one before. The smile then spreads as the price's law does.
+    Args:
+        maturities: Increasing times, of shape `(periods,)`. Curve `i` applies until
+            `maturities[i]`, and the last one for ever.
+        widths: A positive width for each period.
+        values: Positive values of sigma, of shape `(periods, points)`.
+        widening: Whether the squared width moves in a straight line through each period, from that
+            of the one before. The smile then spreads as the price's law does.
     """
 
     maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)

@@ -38,6 +38,9 @@ class SurfaceFit(Fit):
     """The `Fit` that `fit_surface` returns, with its quality on paths that it has not seen.
 
     Attributes:
+        model: The fitted `LocalLevy`.
+        losses: The unweighted sum of squared errors, in volatility points, before each step.
+        stopped: `None`, unless the fit was interrupted.
         implied_vols: The model's at each quote, or NaN where no path passes the strike.
         rmse: Their root mean squared error, as a fraction: 0.01 is one volatility point. It leaves
             out those that are NaN, wild or of weight 0.
@@ -108,6 +111,17 @@ def fit_surface(
     Returns:
         A `SurfaceFit`. Its `model` is a `LocalLevy`, and its `losses` are the unweighted sums of
         squared errors, in volatility points, at the start of each step.
+
+    Example:
+        ```python
+        import jax
+        from jaxlevy import finance
+
+        strikes, vols = [90, 95, 100, 105, 110], [0.24, 0.22, 0.2, 0.19, 0.185]
+        key = jax.random.key(0)
+        fit = finance.fit_surface(100.0, strikes, 0.25, vols, rates=0.04, key=key, paths=2**14)
+        print(fit.implied_vols)
+        ```
     """
     given = (spot, strikes, maturities, implied_vols, rates, dividends)
     if is_traced((given, key, driver, weights)):

@@ -19,7 +19,14 @@ _WIDTH = 2.0**-40
 
 
 class Atoms(AbstractMeasure):
-    """Point masses: jumps of size `sizes[i]` come at the rate `rates[i]`."""
+    r"""Jumps of a few fixed sizes, as for counts and lattices.
+
+    $$\nu = \sum_i \lambda_i \delta_{z_i}$$
+
+    Args:
+        sizes: The $z_i$, of shape `(atoms,)`. None may be 0.
+        rates: The $\lambda_i \ge 0$, of the same shape: the jumps of each size in a unit of time.
+    """
 
     sizes: Real = parameter(ndim=1)
     rates: Real = parameter(NONNEGATIVE, ndim=1)

@@ -41,13 +41,21 @@ class _Quantities(NamedTuple):
 
 
 class AbstractMeasure(Checked):
-    """A Lévy measure ν: `ν(A)` is the expected number of jumps in `A` per unit of time.
+    r"""A Lévy measure: $\nu(A)$ is the expected number of jumps with a size in $A$, per unit of time.
 
-    Measures add with `+`. The methods take scalars or arrays, work under `jit` and `vmap`, and are
-    differentiable.
+    Measures add with `+`. Their moments take scalars or arrays, work under `jit` and `vmap`, and
+    are differentiable.
 
     The easy way to a new family is `AbstractDensity`. A direct subclass implements `branches`,
     and also `strip` unless its jumps have every exponential moment.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+
+        nu = jl.Merton(rate=2.0, mean=0.0, std=0.1) + jl.Atoms(sizes=[-0.5], rates=[0.2])
+        print(nu.tail_mass(0.4), nu.moment(2))  # 0.2001 and 0.07
+        ```
     """
 
     @property
@@ -65,12 +73,22 @@ class AbstractMeasure(Checked):
 
     @abc.abstractmethod
     def branches(self) -> Branches:
-        """The measure, in the form that the quadrature and the sampler read."""
+        """The measure, in the form that the quadrature and the sampler read.
+
+        Returns:
+            Its pieces on each side of 0.
+        """
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        """The integral of `exp(s z) - 1 - s z`, for real or complex `s` inside `strip()`.
+        """The integral of $e^{s z} - 1 - s z$. Override it with a closed form to spare a quadrature.
 
-        Where no mean exists, `s z` is subtracted up to size 1 only.
+        Where no mean exists, $s z$ is subtracted up to size 1 only.
+
+        Args:
+            s: A real or complex array inside `strip()`.
+
+        Returns:
+            An array of the same shape and type.
         """
         value = jump_cumulant(self.branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
         return value if jnp.iscomplexobj(s) else value.real
@@ -78,11 +96,18 @@ class AbstractMeasure(Checked):
     def split_cumulant(
         self, s: Inexact[Array, "..."], t: Float[Array, ""]
     ) -> tuple[Inexact[Array, "..."], Float[Array, ""]]:
-        """`(rest, speed)` such that `unchecked_cumulant(s)` is `rest + speed * s`.
+        """`unchecked_cumulant`, with a linear part taken out. Any split is valid.
 
         Jumps of finite variation give a short step a sharp peak, which their compensation moves
         at some speed. At high frequencies `speed * s` drowns the rest in rounding, so such a
-        family computes the two apart. `t` is the shortest step. Any split is valid.
+        family computes the two apart.
+
+        Args:
+            s: A real or complex array inside `strip()`.
+            t: The length of the shortest step.
+
+        Returns:
+            `(rest, speed)`, such that the cumulant is `rest + speed * s`.
         """
         return self.unchecked_cumulant(s), jnp.zeros_like(t)
 
@@ -93,16 +118,29 @@ class AbstractMeasure(Checked):
         drift: Float[Array, ""],
         volatility: Float[Array, ""],
     ) -> Float[Array, " points"] | None:
-        """The log density at `x` of `LevyProcess(self, drift, volatility)` at time `t`, or `None`.
+        """The log density of `LevyProcess(self, drift, volatility)`, if the family has a formula.
 
-        A family may override this, and `log_likelihood` then takes it on trust. An entry is `inf`
-        on an infinite peak. It is NaN where the formula does not hold, which leaves that point to
-        Fourier inversion: use `jnp.where(holds, value, jnp.nan)` with a finite `value`.
+        A family may override this, and `log_likelihood` then takes it on trust.
+
+        Args:
+            x: The values of the process.
+            t: The time of each.
+            drift: That of the process.
+            volatility: That of the process.
+
+        Returns:
+            `None`, or an entry for each value. It is `inf` on an infinite peak. It is NaN where the
+                formula does not hold, which leaves that point to Fourier inversion: use
+                `jnp.where(holds, value, jnp.nan)` with a finite `value`.
         """
         return None
 
     def strip(self) -> tuple[Any, Any]:
-        """The least and the greatest real `s` at which `unchecked_cumulant` is finite."""
+        """Where the exponential moments exist.
+
+        Returns:
+            The least and the greatest real `s` at which `unchecked_cumulant` is finite.
+        """
         return -jnp.inf, jnp.inf
 
     def faults(self) -> list[Fault]:
@@ -119,31 +157,73 @@ class AbstractMeasure(Checked):
         return _integrate(self, as_float(k, "k"), as_float(eps, "eps"))
 
     def tail_mass(self, eps: Real) -> Float[Array, "..."]:
-        """The rate of jumps with `abs(z) > eps`: F_ε in the paper."""
+        r"""The rate of the jumps above a size, $F_\varepsilon = \nu(|z| > \varepsilon)$.
+
+        Args:
+            eps: Sizes that are at least 0. All share one table, so each adds little to the cost.
+
+        Returns:
+            An array with the shape of `eps`.
+        """
         return self._quantities(2, eps).tail_mass
 
     def moment(self, k: Real) -> Float[Array, "..."]:
-        """The integral of `abs(z)**k`: m_k in the paper. It is infinite where it diverges."""
+        r"""The absolute moment $m_k = \int |z|^k \nu(dz)$.
+
+        Args:
+            k: Finite orders, which need not be whole.
+
+        Returns:
+            An array with the shape of `k`. It is infinite where the integral diverges.
+        """
         return self._quantities(k, jnp.inf).small_moment
 
     def small_moment(self, k: Real, eps: Real) -> Float[Array, "..."]:
-        """The integral of `abs(z)**k` over `abs(z) <= eps`: m_{k,ε} in the paper."""
+        r"""That of the small jumps, $m_{k,\varepsilon} = \int_{|z| \le \varepsilon} |z|^k \nu(dz)$.
+
+        Args:
+            k: Finite orders.
+            eps: Sizes that are at least 0.
+
+        Returns:
+            An array with the shape to which the two broadcast.
+        """
         return self._quantities(k, eps).small_moment
 
     def moment_ratio(self, eps: Real) -> Float[Array, "..."]:
-        """`small_moment(4, eps) / small_moment(2, eps)`, or 0 with no jumps that small: δ_ε."""
+        r"""The ratio $\delta_\varepsilon = m_{4,\varepsilon} / m_{2,\varepsilon}$ in the error bound.
+
+        Args:
+            eps: Sizes that are at least 0.
+
+        Returns:
+            An array with the shape of `eps`. It is 0 where no jump is that small.
+        """
         return self._quantities(2, eps).moment_ratio
 
     def delta(self, eps: Real) -> Float[Array, "..."]:
-        """Another name for `moment_ratio`."""
+        """Another name for `moment_ratio`.
+
+        Args:
+            eps: Sizes that are at least 0.
+
+        Returns:
+            An array with the shape of `eps`.
+        """
         return self.moment_ratio(eps)
 
     def sample_jumps(
         self, key: PRNGKeyArray, eps: Real, shape: int | Sequence[int] = ()
     ) -> Float[Array, "..."]:
-        """Independent jumps from ν restricted to `abs(z) > eps`, normalised.
+        """Independent sizes of the jumps above `eps`.
 
-        These have no derivative, since the choice of sign is discrete; `increments` has one.
+        Args:
+            key: A JAX random key.
+            eps: One size, above which the rate of jumps is positive and finite.
+            shape: That of the result.
+
+        Returns:
+            The sizes. They have no derivative, since a sign is discrete; `increments` has one.
         """
         shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
         return _sample_jumps(self, key, as_scalar(eps, "eps"), shape)
@@ -164,7 +244,11 @@ def _own_code(measure: AbstractMeasure, z: Float[Array, ""]) -> Any:
 
 
 class Sum(AbstractMeasure):
-    """The sum of measures, which `nu1 + nu2` builds. Its terms are in `parts`."""
+    """The sum of measures, which `nu1 + nu2` builds.
+
+    Args:
+        *parts: One or more measures. They are kept in `parts`, with nested sums flattened.
+    """
 
     parts: tuple[AbstractMeasure, ...]
 
@@ -225,7 +309,7 @@ def _cutoff_fault(eps: Array) -> Fault:
 
 @compiled
 def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantities, Any]:
-    """All the quantities of (3) at once, so that they share one compilation."""
+    """The tail mass and the moments at once, so that they share one compilation."""
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
     branches = cast(measure, common_dtype(measure, eps)).branches()

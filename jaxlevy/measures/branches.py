@@ -25,16 +25,24 @@ EXPONENTIAL_EDGES = np.concatenate([CORE_EDGES, np.log(TAIL_DEPTHS)])
 
 
 class Branches(NamedTuple):
-    """Branch `i` has the mass `weight[i] * exp(log_shape(x)[i]) dx` at `z = sign * scale * e^x`.
+    """A measure as pieces that each lie on one side of 0, with no deep valley inside.
 
-    `edges` do not decrease, carry no derivative, and split the branch into cells on which
-    `log_shape` is smooth. Below them the mass goes as `abs(z)**-inner_index dx`, and above them as
-    `abs(z)**-outer_index dx`; an index of -inf or inf means that there is none. Branches with the
-    same `family` have weights in the same units.
+    Branch `i` has the mass `weight[i] * exp(log_shape(x)[i]) dx` at `z = sign * scale * exp(x)`.
+    Every array has one entry, or one row, for each branch.
 
-    Every array has one entry, or one row, for each branch. `log_shape` maps an array of shape
-    `(branches, points)` to another. Cells about 0.5 wide, over which it changes by no more than a
-    few units, are enough. The edges should reach from about -30 to where the mass underflows.
+    Attributes:
+        sign: -1 or 1.
+        weight: A factor that is at least 0.
+        scale: A typical absolute size.
+        edges: Values of `x` that do not decrease and carry no derivative. They split the branch
+            into cells on which `log_shape` is smooth. Cells about 0.5 wide, over which it changes
+            by no more than a few units, are enough. They should reach from about -30 to where the
+            mass underflows.
+        inner_index: Below the edges, the mass goes as `abs(z)**-inner_index dx`. With -inf, there
+            is none.
+        outer_index: The same above the edges, where inf means that there is none.
+        log_shape: Maps an array of shape `(branches, points)` to another.
+        family: A number for each branch. Those with the same one have weights in the same units.
     """
 
     sign: PerBranch

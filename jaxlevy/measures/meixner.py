@@ -14,9 +14,16 @@ from .branches import Branches, Points, pair, two_sided
 
 
 class Meixner(AbstractMeasure):
-    """`d exp(b z / a) / (z sinh(pi z / a))`, with `abs(b) < pi`.
+    r"""Infinitely many jumps of infinite variation, with exponential tails.
 
-    The usual Meixner law has the mean `a d tan(b / 2)`; give `LevyProcess` this drift to get it.
+    $$\nu(z) = \frac{d \exp(b z / a)}{z \sinh(\pi z / a)}$$
+
+    The usual Meixner law has the mean $a d \tan(b / 2)$; give `LevyProcess` this drift to get it.
+
+    Args:
+        a: The scale, $a > 0$.
+        b: The skew, $-\pi < b < \pi$.
+        d: The activity, $d \ge 0$.
     """
 
     a: Real = parameter(POSITIVE)

@@ -19,7 +19,15 @@ _TERMS = 64
 
 
 class Merton(AbstractMeasure):
-    """`rate` times the normal density with this `mean` and `std`."""
+    r"""Finitely many jumps with normally distributed sizes.
+
+    $$\nu(z) = \frac{\lambda}{s \sqrt{2 \pi}} \exp\left(-\frac{(z - m)^2}{2 s^2}\right)$$
+
+    Args:
+        rate: $\lambda \ge 0$, the jumps in a unit of time.
+        mean: $m$, their mean size: any real number.
+        std: $s > 0$, the standard deviation of a size. `Atoms` has jumps of one size.
+    """
 
     rate: Real = parameter(NONNEGATIVE)
     mean: Real = parameter()

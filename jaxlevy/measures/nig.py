@@ -27,10 +27,18 @@ def _log_bessel(dtype: np.dtype) -> Piecewise:
 
 
 class NIG(AbstractMeasure):
-    """`alpha delta exp(beta z) K1(alpha abs(z)) / (pi abs(z))`, with `abs(beta) < alpha`.
+    r"""Normal inverse Gaussian: infinitely many jumps of infinite variation.
 
-    The usual NIG law has the mean `delta beta / sqrt(alpha**2 - beta**2)`; give `LevyProcess` this
-    drift to get it. `nig.delta` is the parameter. The paper's δ_ε is `nig.moment_ratio(eps)`.
+    $$\nu(z) = \frac{\alpha \delta}{\pi |z|} e^{\beta z} K_1(\alpha |z|)$$
+
+    $K_1$ is the modified Bessel function of the second kind. The usual NIG law has the mean
+    $\delta \beta / \sqrt{\alpha^2 - \beta^2}$; give `LevyProcess` this drift to get it.
+
+    Args:
+        alpha: How fast the tails fall, $\alpha > 0$.
+        beta: The skew, $-\alpha < \beta < \alpha$.
+        delta: The activity, $\delta \ge 0$. `nig.delta` is this parameter, and can also be called
+            as the method `moment_ratio`. Where only a true array will do, use `jnp.asarray` of it.
     """
 
     alpha: Real = parameter(POSITIVE)

@@ -19,7 +19,16 @@ from .branches import CORE_EDGES, Branches, Points, pair, two_sided
 
 
 class TruncatedStable(AbstractMeasure):
-    """`c / abs(z)**(1 + alpha)` for `abs(z) <= radius`, with `c_neg` below 0 and `c_pos` above."""
+    r"""A power law that ends at a radius, so that jumps are bounded.
+
+    $$\nu(z) = \frac{c_\pm}{|z|^{1 + \alpha}} \quad \text{for } |z| \le r$$
+
+    Args:
+        alpha: The index, $\alpha < 2$. Below 0 there are finitely many jumps.
+        c_neg: $c_- \ge 0$, for $z < 0$.
+        c_pos: $c_+ \ge 0$, for $z > 0$.
+        radius: $r > 0$.
+    """
 
     alpha: Real = parameter(BELOW_TWO)
     c_neg: Real = parameter(NONNEGATIVE)
@@ -49,10 +58,16 @@ def _log_gamma_slope(alpha: Array) -> Array:
 
 
 class Stable(AbstractMeasure):
-    """`c / abs(z)**(1 + alpha)`, with `c_neg` below 0 and `c_pos` above, for `0 < alpha < 2`.
+    r"""A pure power law, whose variance is infinite.
 
-    The variance is infinite. For `alpha <= 1` no mean exists, and `LevyProcess` compensates the
-    jumps up to size 1.
+    $$\nu(z) = \frac{c_\pm}{|z|^{1 + \alpha}}$$
+
+    For $\alpha \le 1$ no mean exists, and `LevyProcess` compensates the jumps up to size 1.
+
+    Args:
+        alpha: The index, $0 < \alpha < 2$.
+        c_neg: $c_- \ge 0$, for $z < 0$.
+        c_pos: $c_+ \ge 0$, for $z > 0$.
     """
 
     alpha: Real = parameter(Domain("between 0 and 2", 0.0, 2.0))
@@ -110,9 +125,14 @@ class Stable(AbstractMeasure):
         return jnp.where(self.c_neg == 0, -jnp.inf, 0.0), jnp.where(self.c_pos == 0, jnp.inf, 0.0)
 
     def to_scipy(self, t: Real = 1.0) -> dict[str, float]:
-        """Arguments that make `scipy.stats.levy_stable` the law of `LevyProcess(self)` at time `t`.
+        """The law of `LevyProcess(self)` in the terms of `scipy.stats.levy_stable`.
 
-        They are in SciPy's default parameterisation, S1. Add `drift * t` to `loc` for a drift.
+        Args:
+            t: The time, which is positive.
+
+        Returns:
+            `alpha`, `beta`, `loc` and `scale` in SciPy's default parameterisation, S1. Add
+                `drift * t` to `loc` for a drift.
         """
         enforce(None, parameter_faults(self))
         alpha, t = float(self.alpha), float(as_scalar(t, "t"))
@@ -130,7 +150,14 @@ class Stable(AbstractMeasure):
     def from_scipy(cls, alpha: float, beta: float = 0.0, scale: float = 1.0) -> "Stable":
         """The measure of `scipy.stats.levy_stable(alpha, beta, scale=scale)` at time 1.
 
-        For SciPy's `loc`, give `LevyProcess` the drift `loc - measure.to_scipy()["loc"]`.
+        Args:
+            alpha: The index, between 0 and 2.
+            beta: The skew, from -1 to 1.
+            scale: A positive scale.
+
+        Returns:
+            The measure. For SciPy's `loc`, give `LevyProcess` the drift
+                `loc - measure.to_scipy()["loc"]`.
         """
         if not (0 < alpha < 2 and -1 <= beta <= 1 and scale > 0):
             raise ValueError(

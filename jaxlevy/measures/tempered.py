@@ -45,6 +45,8 @@ def _power_remainder(w: Inexact[Array, "..."], alpha: Array, split: Any) -> Inex
 
 
 class AbstractTempered(AbstractMeasure):
+    """A family that is `Sides` under other parameters."""
+
     @abc.abstractmethod
     def _sides(self) -> Sides: ...
 
@@ -69,7 +71,10 @@ class AbstractTempered(AbstractMeasure):
         return self._cumulant(s, t)
 
     def _cumulant(self, s: Inexact[Array, "..."], t: Array | None) -> tuple[Array, Array]:
-        """`split_cumulant`, which splits nothing off without a `t`."""
+        """`split_cumulant`, which splits nothing off without a `t`.
+
+        Each side adds `c Gamma(2 - alpha) decay**alpha` times `_power_remainder(±s / decay)`.
+        """
         c, decay, alpha = (side.reshape(2, *[1] * s.ndim) for side in self._sides())
         w = pair(s, -s) / decay
         # A side with no jumps puts no limit on `s`.
@@ -94,9 +99,17 @@ class AbstractTempered(AbstractMeasure):
 
 
 class TemperedStable(AbstractTempered):
-    """`c exp(-decay abs(z)) / abs(z)**(1 + alpha)`, with its own parameters on each side of 0.
+    r"""A power law with an exponential tail, and its own parameters on each side of 0.
 
-    A `c` may be 0, and an `alpha` is any number below 2.
+    $$\nu(z) = \frac{c_\pm \exp(-\lambda_\pm |z|)}{|z|^{1 + \alpha_\pm}}$$
+
+    Args:
+        c_neg: $c_- \ge 0$, for $z < 0$. With 0 there are no downward jumps.
+        c_pos: $c_+ \ge 0$, for $z > 0$.
+        decay_neg: $\lambda_- > 0$.
+        decay_pos: $\lambda_+ > 0$.
+        alpha_neg: $\alpha_- < 2$, with the meaning of `CGMY`'s `Y`.
+        alpha_pos: $\alpha_+ < 2$.
     """
 
     c_neg: Real = parameter(NONNEGATIVE)
@@ -115,9 +128,17 @@ class TemperedStable(AbstractTempered):
 
 
 class CGMY(AbstractTempered):
-    """`C exp(-G abs(z)) / abs(z)**(1 + Y)` below 0, and the same with `M` above 0.
+    r"""A power law with exponential tails, whose activity runs from finite to nearly Brownian.
 
-    `Y` is any number below 2. Below 0 there are finitely many jumps.
+    $$\nu(z) = \frac{C e^{-G |z|}}{|z|^{1 + Y}} \text{ for } z < 0, \qquad
+    \nu(z) = \frac{C e^{-M z}}{z^{1 + Y}} \text{ for } z > 0$$
+
+    Args:
+        C: The activity, $C \ge 0$.
+        G: How fast the downward tail falls, $G > 0$.
+        M: The same for the upward tail, $M > 0$.
+        Y: The index, $Y < 2$. Below 0 there are finitely many jumps, and from 1 on their variation
+            is infinite.
     """
 
     C: Real = parameter(NONNEGATIVE)
@@ -130,9 +151,17 @@ class CGMY(AbstractTempered):
 
 
 class VarianceGamma(AbstractTempered):
-    """The jumps of `theta T + sigma W(T)`, for a gamma clock `T` of mean 1 and variance `nu`.
+    r"""The jumps of $\theta T + \sigma W(T)$, for a gamma clock $T$ of mean 1 and variance $v$.
 
-    That process has the mean `theta`; give `LevyProcess` this drift to get it.
+    $$\nu(z) = \frac{1}{v |z|} \exp\left(\frac{\theta z}{\sigma^2} -
+    \frac{|z|}{\sigma^2} \sqrt{\theta^2 + \frac{2 \sigma^2}{v}}\right)$$
+
+    That process has the mean $\theta$; give `LevyProcess` this drift to get it.
+
+    Args:
+        sigma: $\sigma > 0$.
+        nu: $v > 0$.
+        theta: $\theta$, the skew: any real number.
     """
 
     sigma: Real = parameter(POSITIVE)
@@ -164,10 +193,16 @@ class VarianceGamma(AbstractTempered):
 
 
 class Kou(AbstractTempered):
-    """`rate` times a two-sided exponential density.
+    r"""Finitely many jumps, with exponentially distributed sizes on each side.
 
-    A jump is upward with probability `p_up`. The etas are decay rates, so the mean sizes are
-    `1 / eta_up` and `-1 / eta_down`.
+    $$\nu(z) = \lambda (1 - p) \eta_- e^{-\eta_- |z|} \text{ for } z < 0, \qquad
+    \nu(z) = \lambda p \eta_+ e^{-\eta_+ z} \text{ for } z > 0$$
+
+    Args:
+        rate: $\lambda \ge 0$, the jumps in a unit of time.
+        p_up: The probability that a jump is upward, $0 \le p \le 1$.
+        eta_up: $\eta_+ > 0$. An upward jump has the mean size `1 / eta_up`.
+        eta_down: $\eta_- > 0$. A downward one has the mean size `-1 / eta_down`.
     """
 
     rate: Real = parameter(NONNEGATIVE)

@@ -24,6 +24,9 @@ def convergence(
         stderr: Standard errors, drawn as bars.
         label: For the legend. Call again with the same `ax` to compare methods.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     sizes, errors, bars = as_columns(sizes=sizes, errors=errors, stderr=stderr)
     for name, values in (("sizes", sizes), ("errors", errors)):
@@ -45,7 +48,16 @@ def convergence(
 
 
 def losses(fit: Fit | Real, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The loss at each step of a `Fit`, or any array of losses, under a centred moving average."""
+    """The loss at each step, under a centred moving average.
+
+    Args:
+        fit: A `Fit`, or any array of losses.
+        label: For the legend.
+        ax: Where to draw.
+
+    Returns:
+        The axes.
+    """
     [values] = as_columns(losses=fit.losses if isinstance(fit, Fit) else fit)
     steps = np.arange(len(values))
     # The window narrows towards both ends, so that it stays centred.
@@ -80,6 +92,9 @@ def smiles(
             the dots.
         asks: See `bids`.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     maturities = np.full(np.shape(strikes), maturities) if np.ndim(maturities) == 0 else maturities
     if (bids is None) != (asks is None):
@@ -114,6 +129,9 @@ def quantiles(residuals: Real, *, label: str | None = None, ax: Axes | None = No
         residuals: From `jaxlevy.residuals`. Several columns are pooled.
         label: For the legend. Call again with the same `ax` to compare models.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     [values] = as_columns(residuals=np.ravel(residuals))
     ranks = np.arange(1, len(values) + 1)

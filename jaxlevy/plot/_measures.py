@@ -27,6 +27,9 @@ def measure(
         limit: The largest jump size to show. The default follows the measure's tails.
         label: For the legend.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     if not isinstance(measure, AbstractMeasure):
         raise TypeError(f"measure must be a Lévy measure, got {type(measure).__name__}.")

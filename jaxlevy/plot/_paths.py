@@ -29,6 +29,9 @@ def paths(
             move exceeds less than once in ten million.
         component: The entry of a vector state.
         ax: Where to draw.
+
+    Returns:
+        The axes.
     """
     ts, xs = _saved(solution, component)
     ax = labelled_axes(ax, "t", "X")
@@ -50,7 +53,17 @@ def fan(
     component: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The median of the saved paths, inside central bands that hold the shares in `levels`."""
+    """The median of the saved paths, inside central bands.
+
+    Args:
+        solution: From `simulate` with `save_at`.
+        levels: The share of the paths that each band holds.
+        component: The entry of a vector state.
+        ax: Where to draw.
+
+    Returns:
+        The axes.
+    """
     ts, xs = _saved(solution, component)
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels must be shares between 0 and 1, such as 0.9, got {levels}.")

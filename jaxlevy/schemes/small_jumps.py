@@ -93,11 +93,16 @@ class AbstractCutoffScheme(AbstractScheme):
 
 
 class GaussianSmallJumps(AbstractCutoffScheme):
-    """Jumps above the cutoff are exact, and the rest are a Gaussian: law (4). The default scheme.
+    r"""Jumps above the cutoff are exact, and the rest become a Gaussian. The default scheme.
+
+    For a step of length $h$, with a standard normal $G$ and the jumps $Y_j$ above the cutoff,
+
+    $$\Delta = h \left(a - \int_{|z| > \varepsilon} z \nu(dz)\right) +
+    \sqrt{h (b^2 + m_{2,\varepsilon})} G + \sum_j Y_j$$
 
     Args:
-        cutoff: The paper's ε. With `None` it is derived, for each side of the measure, from the
-            measure, the horizon and the steps.
+        cutoff: The size $\varepsilon \ge 0$. With `None` it is derived, for each side of the
+            measure, from the measure, the horizon and the steps.
         max_jumps: A limit on the large jumps of one path, past which the path has failed. It is
             never needed: the pool of jumps sizes itself.
         ramp: Whether every pass draws the jumps as a differentiated one does. Set it if a value
@@ -117,9 +122,13 @@ class GaussianSmallJumps(AbstractCutoffScheme):
 class DropSmallJumps(AbstractCutoffScheme):
     """Jumps above the cutoff are exact, and the compensated rest are left out.
 
-    This is the baseline that the paper improves on. Its variance falls short by
-    `measure.small_moment(2, cutoff)`. The arguments are those of `GaussianSmallJumps`, and
-    `cutoff` is required.
+    This is the baseline that Fournier's scheme improves on. Its variance falls short by
+    `measure.small_moment(2, cutoff)` in a unit of time.
+
+    Args:
+        cutoff: The size that a jump must exceed, at least 0.
+        max_jumps: An optional limit on the large jumps of one path.
+        ramp: Whether every pass draws the jumps as a differentiated one does.
     """
 
     def __init__(self, cutoff: Real, max_jumps: int | None = None, *, ramp: bool = False):

@@ -1,4 +1,4 @@
-"""The true increments (8), read from a table of their quantiles."""
+"""The driver's exact increments, read from a table of their quantiles."""
 
 from typing import Any
 
@@ -143,7 +143,7 @@ def _tabulate(
 
 
 class TabulatedIncrements(AbstractScheme):
-    """The true increments (8), from a table of quantiles that is built from the exponent.
+    """The driver's exact increments, from a table of quantiles that is built from the exponent.
 
     A step costs the same however many jumps it holds. The table is checked each time it is built,
     and a law that it cannot resolve, such as one with an atom or a very sharp peak, is an error.

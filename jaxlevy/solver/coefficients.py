@@ -20,7 +20,12 @@ def _each_leaf(function: Callable[[Array], Array], x: State) -> State:
 
 
 class Constant(Checked):
-    """`value`. A scalar is broadcast to the state's shape; an array is returned as it is."""
+    """The coefficient that is always `value`.
+
+    Args:
+        value: A scalar, which is broadcast to the state's shape; or an array, such as the matrix
+            for a vector driver, which is returned as it is.
+    """
 
     value: Real = parameter(ndim=None)
 
@@ -31,7 +36,12 @@ class Constant(Checked):
 
 
 class Affine(Checked):
-    """`intercept + slope * x`, element by element."""
+    """The coefficient `intercept + slope * x`, element by element.
+
+    Args:
+        intercept: A scalar, or an array with the state's shape.
+        slope: The same.
+    """
 
     intercept: Real = parameter(ndim=None)
     slope: Real = parameter(ndim=None)
@@ -46,6 +56,10 @@ class Power(Checked):
     With an exponent below 1, the slope is unbounded near 0. Once paths get there, Euler's steps
     cross 0 and their derivative has such heavy tails that its mean is far off. For a square root,
     use `CIR` or `Heston`, whose step stays at or above 0 and has a usable derivative.
+
+    Args:
+        scale: A scalar, or an array with the state's shape.
+        exponent: The same.
     """
 
     scale: Real = parameter(ndim=None)
@@ -91,9 +105,13 @@ def _check_table(name: str, values: Array, *axes: Array) -> None:
 
 
 class Spline(Checked):
-    """A cubic through `(knots, values)` with a continuous slope, and constant outside the knots.
+    """A coefficient that is a piecewise cubic in `x` with a continuous slope.
 
-    `calibrate` fits the values and leaves the knots.
+    It is constant outside the knots, and acts element by element.
+
+    Args:
+        knots: Increasing states, of shape `(knots,)`. `calibrate` leaves them alone.
+        values: The coefficient at each knot.
     """
 
     knots: Real = parameter(ndim=1, fixed=True)
@@ -121,9 +139,14 @@ class Spline(Checked):
 
 
 class Surface(Checked):
-    """Bilinear in `(t, x)` through `values[i, j]` at `(times[i], states[j])`; constant outside.
+    """A coefficient that is bilinear in `(t, x)` on a grid, and constant outside it.
 
     `calibrate` fits the values and leaves the grid.
+
+    Args:
+        times: Increasing times, of shape `(times,)`.
+        states: Increasing states, of shape `(states,)`.
+        values: The coefficient on the grid, of shape `(times, states)`.
     """
 
     times: Real = parameter(ndim=1, fixed=True)

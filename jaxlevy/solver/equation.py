@@ -17,7 +17,10 @@ from .state import Coefficient, State, like_state
 
 
 class AbstractEquation(Checked):
-    """The right-hand side of a stochastic differential equation. Equations add with `+`."""
+    """A term of a stochastic differential equation. Terms add with `+`.
+
+    For a term of your own, subclass it with `drivers` and `change`.
+    """
 
     @property
     @abc.abstractmethod
@@ -46,7 +49,14 @@ class AbstractEquation(Checked):
         return True
 
     def lowest(self, x: State) -> State | None:
-        """The floor below which each entry of the state has no meaning, or `None` for no floor."""
+        """The floor below which the state has no meaning. A start below it is an error.
+
+        Args:
+            x: One path's state, of which only the shapes may be read.
+
+        Returns:
+            The floor of each entry, with the structure of `x`; or `None`, which is the default.
+        """
         return None
 
     def __add__(self, other: "AbstractEquation") -> "EquationSum":
@@ -56,9 +66,11 @@ class AbstractEquation(Checked):
 
 
 class EquationSum(AbstractEquation):
-    """The equation whose right-hand side is the sum of those in `parts`, which `a + b` builds.
+    """The equation whose right-hand side is a sum, which `a + b` builds.
 
-    The parts have independent noise, even if they are one object.
+    Args:
+        *parts: One or more equations, which are kept in `parts`. They have independent noise, even
+            if they are one object.
     """
 
     parts: tuple[AbstractEquation, ...]

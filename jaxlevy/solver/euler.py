@@ -41,11 +41,19 @@ class AbstractSolver(Checked):
             x: The state there.
             dt: The length of the step.
             noise: The increment of each of `equation.drivers` over the step.
+
+        Returns:
+            The new state, with the structure and the shapes of `x`.
         """
 
 
 class Euler(AbstractSolver):
-    """`X + drift(t, X) dt + sigma(t, X) dZ`: the recursion (5), and the default solver."""
+    r"""Euler's step, which is the default solver.
+
+    $$X_{i+1} = X_i + \mu(t_i, X_i) h + \sigma(t_i, X_i) \Delta_{i+1}$$
+
+    $h$ is the step's length, and $\Delta_{i+1}$ the driver's increment over it.
+    """
 
     def step(
         self,
@@ -64,6 +72,17 @@ class JumpAdapted(Euler):
     Trackers see both sides of every jump. In between, `Maximum`, `Minimum`, `FirstPassage` and
     `SmoothPassage` follow a Brownian bridge, so they are those of continuous time. With constant
     coefficients and finitely many jumps, one step is exact.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        sde = jl.SDE(jl.Constant(1.0), jl.LevyProcess(volatility=1.0))
+        options = {"solver": jl.JumpAdapted(), "track": {"high": jl.Maximum()}}
+        paths = jl.simulate(sde, 0.0, 1.0, steps=1, paths=10_000, key=jax.random.key(0), **options)
+        print(paths.tracked["high"].mean())  # about 0.80, which is sqrt(2 / pi)
+        ```
     """
 
     @property

@@ -49,6 +49,17 @@ class Jumps(AbstractEquation):
         compensated: Whether to subtract the mean of `z` times the slope of `size` at 0, as
             `LevyProcess` does. Infinite variation needs it.
         marks: How many independent standard normals each jump passes to `size`, as a vector.
+
+    Example:
+        ```python
+        import jax
+        import jaxlevy as jl
+
+        # Each member of a population splits at the rate 0.5.
+        births = jl.Jumps(jl.Atoms(sizes=[1.0], rates=[0.5]), rate=lambda t, x: x)
+        paths = jl.simulate(births, 10.0, 2.0, steps=1, paths=1000, key=jax.random.key(0))
+        print(paths.final.mean())  # about 27, which is 10 e
+        ```
     """
 
     measure: AbstractMeasure

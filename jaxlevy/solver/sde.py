@@ -1,4 +1,4 @@
-"""The paper's equation, and the forms that its sigma takes."""
+"""The equation that a Lévy process drives, and the forms that its sigma takes."""
 
 import math
 from collections.abc import Sequence
@@ -57,14 +57,25 @@ def _matrix_times(sigma: Float[Array, "..."], dz: Float[Array, "..."]) -> Array:
 
 
 class SDE(AbstractEquation):
-    """`dX = drift(t, X) dt + sigma(t, X-) dZ`: (2) in the paper.
+    r"""The equation that a Lévy process drives.
+
+    $$dX_t = \mu(t, X_t) dt + \sigma(t, X_{t-}) dZ_t$$
 
     Args:
         sigma: Any callable of `(t, x)`, for the state `x` of one path. With a scalar driver it
             returns the state's shape. With a driver of shape `(m,)` and a state of shape `(d,)`,
             it returns `(d, m)`, or is a `Diagonal`. For a pytree, that holds leaf by leaf.
-        driver: The process `Z`.
-        drift: A callable of `(t, x)` that returns the state's shape, or `None`.
+        driver: The process $Z$: a `LevyProcess`, `Independent` or `CommonFactors`.
+        drift: $\mu$, a callable of `(t, x)` that returns the state's shape; or `None`.
+
+    Example:
+        ```python
+        import jaxlevy as jl
+
+        # A state that returns to 1, and whose shocks grow with it.
+        driver = jl.LevyProcess(jl.NIG(alpha=15.0, beta=-5.0, delta=0.5))
+        sde = jl.SDE(lambda t, x: 0.5 * x, driver, drift=lambda t, x: 2 * (1 - x))
+        ```
     """
 
     sigma: Coefficient

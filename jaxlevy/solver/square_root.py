@@ -84,7 +84,9 @@ def _step(speed: Array, level: Array, volatility: Array, x: Array, dt: Array) ->
 
 
 class CIR(AbstractEquation):
-    """`dX = speed (mean - X) dt + volatility sqrt(X) dW`, which is never negative.
+    r"""The square-root diffusion of Cox, Ingersoll and Ross, which is never negative.
+
+    $$dX_t = \kappa (\theta - X_t) dt + \xi \sqrt{X_t} dW_t$$
 
     Each step has the exact mean and variance, and a usable derivative where paths reach 0.
 
@@ -93,9 +95,9 @@ class CIR(AbstractEquation):
     is left to the other terms, and may be negative.
 
     Args:
-        speed: The rate at which `X` returns to `mean`.
-        mean: The long-run mean.
-        volatility: The factor on `sqrt(X) dW`.
+        speed: $\kappa \ge 0$, the rate at which the state returns to its mean.
+        mean: $\theta \ge 0$, the long-run mean.
+        volatility: $\xi \ge 0$.
     """
 
     speed: Real = parameter(NONNEGATIVE, ndim=None)
@@ -146,16 +148,29 @@ class CIR(AbstractEquation):
 
 
 class Heston(AbstractEquation):
-    """Heston's model, on the array `(log price, variance)`. Any further entries are left alone.
+    r"""Heston's model, on the array `(log price, variance)`. Any further entries are left alone.
 
-    The variance `V` is a `CIR`, and the log price follows `-V dt / 2 + sqrt(V) dB`. At any step
-    size, `exp(log price)` is a martingale: add a `Drift` for interest.
+    $$dX_t = -\frac{V_t}{2} dt + \sqrt{V_t} dB_t, \qquad
+    dV_t = \kappa (\theta - V_t) dt + \xi \sqrt{V_t} dW_t$$
+
+    At any step size, `exp(log price)` is a martingale: add a `Drift` for interest.
 
     Args:
-        speed: The rate at which the variance returns to `mean`.
-        mean: The long-run variance.
-        volatility: The volatility of the variance.
-        correlation: That of `B` with the variance's Brownian motion.
+        speed: $\kappa \ge 0$, the rate at which the variance returns to its mean.
+        mean: $\theta \ge 0$, the long-run variance.
+        volatility: $\xi \ge 0$, the volatility of the variance.
+        correlation: That of $B$ with $W$, from -1 to 1.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        import jaxlevy as jl
+
+        heston = jl.Heston(speed=2.0, mean=0.04, volatility=0.3, correlation=-0.7)
+        paths = jl.simulate(heston, [0.0, 0.04], 1.0, steps=16, paths=10_000, key=jax.random.key(0))
+        print(jnp.exp(paths.final[:, 0]).mean())  # about 1
+        ```
     """
 
     speed: Real = parameter(NONNEGATIVE)

@@ -28,11 +28,28 @@ class AbstractTracker(Checked):
 
     @abc.abstractmethod
     def init(self, t: Float[Array, ""], x: State) -> Any:
-        """The running state, a pytree of arrays, at the start."""
+        """Start the statistic.
+
+        Args:
+            t: The start time.
+            x: One path's state there.
+
+        Returns:
+            The running state: any pytree of arrays.
+        """
 
     @abc.abstractmethod
     def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
-        """The running state after a step that ended at `(t, x)`."""
+        """Take in the end of a step.
+
+        Args:
+            state: The running state.
+            t: The time at which the step ended.
+            x: The path's state there.
+
+        Returns:
+            The next running state, with the same structure and shapes.
+        """
 
     def follow(self, state: Any, stretch: Stretch) -> Any:
         """What `JumpAdapted` calls: `update` on the grid, and on both sides of each jump."""
@@ -40,7 +57,14 @@ class AbstractTracker(Checked):
         return _choose(stretch.on_grid, state, self.update(state, stretch.end, stretch.after_jump))
 
     def result(self, state: Any) -> Any:
-        """What `Solution.tracked` holds. The default is the state itself."""
+        """Finish the statistic.
+
+        Args:
+            state: The last running state.
+
+        Returns:
+            This path's entry of `Solution.tracked`. The default is the state itself.
+        """
         return state
 
 
@@ -71,9 +95,12 @@ def _bridges(of: Coefficient | None, stretch: Stretch) -> Any:
 
 
 class Maximum(AbstractTracker):
-    """The largest state on the grid, the start included; or the largest `of(t, x)`.
+    """The largest state on the grid, the start included, or under `JumpAdapted` at any time.
 
-    Under `JumpAdapted` it is the largest in continuous time.
+    The result has the shape `(paths, *watched)`, entry by entry.
+
+    Args:
+        of: A callable of `(t, x)` to watch in place of the state.
     """
 
     of: Coefficient | None = None
@@ -92,9 +119,12 @@ class Maximum(AbstractTracker):
 
 
 class Minimum(AbstractTracker):
-    """The smallest state on the grid, the start included; or the smallest `of(t, x)`.
+    """The smallest state on the grid, the start included, or under `JumpAdapted` at any time.
 
-    Under `JumpAdapted` it is the smallest in continuous time.
+    The result has the shape `(paths, *watched)`, entry by entry.
+
+    Args:
+        of: A callable of `(t, x)` to watch in place of the state.
     """
 
     of: Coefficient | None = None
@@ -113,9 +143,11 @@ class Minimum(AbstractTracker):
 
 
 class Average(AbstractTracker):
-    """The mean of the `steps + 1` states on the grid, or of `of(t, x)` there.
+    """The mean of the states on the grid, of shape `(paths, *watched)`.
 
-    With `include_start=False` it is the mean of the `steps` states after the start.
+    Args:
+        of: A callable of `(t, x)` to watch in place of the state.
+        include_start: Whether the start is one of the terms, of which there are then `steps + 1`.
     """
 
     of: Coefficient | None = None
@@ -165,11 +197,15 @@ def _(primals: Any, tangents: Any, *, on_fault: Hashable) -> tuple[Array, Array]
 
 
 class FirstPassage(AbstractTracker):
-    """The first time on the grid at which the state, or `of(t, x)`, reaches or passes `level`.
+    """The first time on the grid, or under `JumpAdapted` the first of all, at or past a level.
 
-    The direction is from the starting value towards the level. The time is infinite for a path
-    that has not got there by `t1`. It has no derivative; `SmoothPassage` has one. Under
-    `JumpAdapted` it is the first such time in continuous time.
+    The direction is from the starting value towards the level. The result has the shape
+    `(paths, *watched)`, and is infinite for a path that has not got there by `t1`. It has no
+    derivative; `SmoothPassage` has one.
+
+    Args:
+        level: A scalar, or an array that broadcasts against what is watched.
+        of: A callable of `(t, x)` to watch in place of the state. A pytree state needs it.
     """
 
     level: Real = parameter(ndim=None)
@@ -198,10 +234,13 @@ class FirstPassage(AbstractTracker):
 
 
 class SmoothPassage(AbstractTracker):
-    """A differentiable `min(first passage time, t1)`.
+    """A differentiable `min(first passage time, t1)`, of shape `(paths, *watched)`.
 
-    The level is blurred by a logistic law of scale `width`, so the bias vanishes with `width`
-    while the variance of a gradient grows.
+    Args:
+        level: A scalar, or an array that broadcasts against what is watched.
+        width: The positive scale of a logistic law that blurs the level. The bias vanishes with
+            it, while the variance of a gradient grows.
+        of: A callable of `(t, x)` to watch in place of the state. A pytree state needs it.
     """
 
     level: Real = parameter(ndim=None)

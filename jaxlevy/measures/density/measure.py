@@ -45,15 +45,15 @@ class AbstractDensity(AbstractMeasure):
     """A family of Lévy measures. Subclass it with array fields and a `density` method.
 
     Tail masses, moments, the exponent, sampling and gradients in the fields follow from that. The
-    constructor also takes these keywords, which control the search for the density's features.
+    constructor takes the fields, and these keywords for the search of the density's features.
 
-    Attributes:
-        resolution: The relative spacing of the sizes that are searched. A peak whose standard
-            deviation is below `resolution * abs(z) / 8` can be missed, unless its position is one
-            of the numbers in the formula.
+    Args:
+        resolution: The relative spacing of the sizes that are searched, from 1e-5 to 0.1. A peak
+            whose standard deviation is below `resolution * abs(z) / 8` can be missed, unless its
+            position is one of the numbers in the formula.
         peaks: Sizes `z` at which to look closely, for peaks narrower than that.
         max_modes: The most modes, with deep valleys between them, on one side of 0.
-        cells: The number of quadrature cells on each side of 0.
+        cells: The number of quadrature cells on each side of 0, at least 64.
     """
 
     resolution: float = eqx.field(static=True, kw_only=True, default=5e-4)
@@ -76,12 +76,25 @@ class AbstractDensity(AbstractMeasure):
 
     @abc.abstractmethod
     def density(self, z: Float[Array, ""]) -> Float[Array, ""]:
-        """The density of ν at one jump size `z`, which may be negative and is never 0."""
+        """The density of the measure.
+
+        Args:
+            z: One jump size, which may be negative and is never 0.
+
+        Returns:
+            One number that is at least 0.
+        """
 
     def closed_form_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."] | None:
         """Override this to spare the quadrature of `(exp(s z) - 1 - s z) * density(z)`.
 
-        `s` is a real or complex array. If the family has no mean, subtract `s z` up to size 1 only.
+        If the family has no mean, subtract `s z` up to size 1 only.
+
+        Args:
+            s: A real or complex array.
+
+        Returns:
+            An array of that shape, which is not checked against the density; or `None`.
         """
         return None
 
@@ -194,13 +207,26 @@ def _constant_survey(measure: AbstractDensity, fingerprint: Hashable) -> Survey:
 
 
 class Density(AbstractDensity):
-    """The Lévy measure `fn(z) dz`, singular at 0 or not.
+    r"""The Lévy measure with the density `fn`, singular at 0 or not.
 
-    The keywords `resolution`, `peaks`, `max_modes` and `cells` are those of `AbstractDensity`.
+    The density must be at least 0, with a finite integral of $\min(z^2, 1) \nu(z)$.
 
     Args:
         fn: A JAX function of one jump size `z`, of either sign; or an Equinox module that is
             called so, whose array leaves are then parameters of the measure.
+        resolution: The relative spacing of the sizes that are searched, as for `AbstractDensity`.
+        peaks: Sizes at which to look closely.
+        max_modes: The most modes on one side of 0.
+        cells: The number of quadrature cells on each side.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxlevy as jl
+
+        nu = jl.Density(lambda z: jnp.exp(-5 * jnp.abs(z)) / jnp.abs(z))
+        print(nu.moment(2))  # 2 / 25
+        ```
     """
 
     fn: Callable[[Float[Array, ""]], Any]
