@@ -309,7 +309,7 @@ def _cgmy(rng, out, steps, cutoff, proposals, deviation):
 
 
 def cgmy_with_average(paths, steps, cutoff):
-    """Symmetric CGMY under law (4): Pareto proposals with rejection."""
+    """Symmetric CGMY under Fournier's scheme: Pareto proposals with rejection."""
     mass, index = 2 * p.CGMY_SCALE / steps, p.CGMY_INDEX
     small, _ = scipy.integrate.quad(
         lambda z: math.exp(-p.CGMY_DECAY * z), 0, cutoff, weight="alg", wvar=(1 - index, 0)

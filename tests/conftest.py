@@ -49,19 +49,24 @@ def float64():
         yield
 
 
-@pytest.fixture
-def unoptimised():
-    """For tests of tiny programs, which would spend nearly all their time compiling."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("optimised"):
+            item.add_marker("slow")
 
 
-@pytest.fixture(autouse=True)
-def quick_tests_compile_quickly(request):
-    """The slow tests, and those marked `optimised`, run the machine code that users get."""
-    if not any(map(request.node.get_closest_marker, ("slow", "optimised"))):
-        request.getfixturevalue("unoptimised")
+def pytest_configure(config):
+    """XLA's older code generator compiles twice as fast. JAX 0.10 still has it."""
+    if config.option.markexpr != "optimised" and jax.__version_info__ < (0, 11):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests spend nearly all their time compiling, and do without the optimiser."""
+    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("optimised"))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -76,7 +81,7 @@ def share_compiled_code(tmp_path_factory, worker_id):
 
 @pytest.fixture
 def reference_file():
-    """Find a file of outside reference values, or skip the test."""
+    """Find a file of real quotes, or skip the test."""
 
     def find(name):
         default = Path(__file__).parents[2] / "shared" / "data"

@@ -41,7 +41,7 @@ class _Quantities(NamedTuple):
 
 
 class AbstractMeasure(Checked):
-    r"""A Lévy measure: $\nu(A)$ is the expected number of jumps with a size in $A$, per unit of time.
+    r"""A Lévy measure: in a unit of time, $\nu(A)$ jumps with a size in $A$ are expected.
 
     Measures add with `+`. Their moments take scalars or arrays, work under `jit` and `vmap`, and
     are differentiable.
@@ -80,7 +80,7 @@ class AbstractMeasure(Checked):
         """
 
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-        """The integral of $e^{s z} - 1 - s z$. Override it with a closed form to spare a quadrature.
+        """The integral of $e^{s z} - 1 - s z$. Override it if it has a closed form.
 
         Where no mean exists, $s z$ is subtracted up to size 1 only.
 
@@ -191,7 +191,7 @@ class AbstractMeasure(Checked):
         return self._quantities(k, eps).small_moment
 
     def moment_ratio(self, eps: Real) -> Float[Array, "..."]:
-        r"""The ratio $\delta_\varepsilon = m_{4,\varepsilon} / m_{2,\varepsilon}$ in the error bound.
+        r"""The ratio $\delta_\varepsilon = m_{4,\varepsilon} / m_{2,\varepsilon}$ of the bound.
 
         Args:
             eps: Sizes that are at least 0.

@@ -1,4 +1,4 @@
-"""Law (4), ready to draw from."""
+"""A step's drift, Gaussian and large jumps, ready to draw from."""
 
 from typing import Any
 
