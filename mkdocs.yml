@@ -24,7 +24,7 @@ plugins:
           options:
             extensions: [docs/hooks/signatures.py]
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
-            docstring_section_style: list
+            docstring_section_style: spacy
             heading_level: 2
             members: false
             members_order: source

@@ -9,7 +9,7 @@ import numpy as np
 import jaxlevy as jl
 
 CUTOFF, STEPS = 0.1, 256
-SCHEMES = {"Gaussian small jumps": jl.GaussianSmallJumps, "no small jumps": jl.DropSmallJumps}
+SCHEMES = {"Gaussian": jl.GaussianSmallJumps, "dropped": jl.DropSmallJumps}
 
 
 def main(picture="scheme.png"):
@@ -27,7 +27,7 @@ def main(picture="scheme.png"):
             sde.driver, 1.0, steps=STEPS, paths=1, key=key, scheme=scheme(CUTOFF)
         )
         if number == 0:
-            path.plot(ts, jl.euler(sde, 0.0, ts, noise.true[0]), "k", lw=1, label="all jumps")
+            path.plot(ts, jl.euler(sde, 0.0, ts, noise.true[0]), "k", lw=1, label="exact")
         path.plot(ts, jl.euler(sde, 0.0, ts, noise.approximate[0]), lw=1, label=label)
 
         steps = [16, 32, 64, 128]
@@ -39,8 +39,8 @@ def main(picture="scheme.png"):
         ]
         jl.plot.convergence(steps, [gap.value for gap in gaps], label=label, ax=errors)
     path.set(title="A Gaussian can stand in for them", xlabel="t", ylabel="X")
-    path.legend()
-    errors.set(title="With the cutoff 1 / steps", ylabel="mean squared error")
+    path.legend(title="small jumps")
+    errors.set(title="Their error, at the cutoff 1 / steps", ylabel="mean squared error")
     figure.savefig(picture, dpi=130)
 
 

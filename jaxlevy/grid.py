@@ -45,7 +45,7 @@ class Spacing(eqx.Module):
     finest: float | None = eqx.field(static=True, default=None)
 
 
-def equal_spacing(horizon: Any, steps: int) -> Spacing:
+def equal_spacing(horizon: Real, steps: int) -> Spacing:
     """The spacing of `steps` equal steps."""
     return Spacing(horizon, np.asarray(steps, horizon.dtype), steps <= _COARSE_STEPS)  # pyright: ignore[reportArgumentType]
 
@@ -83,7 +83,7 @@ class TimeGrid(eqx.Module):
 
 
 def precise_times(
-    value: Any, name: str, convert: Callable[[Any, str], Array] = as_scalar
+    value: Real, name: str, convert: Callable[[Any, str], Array] = as_scalar
 ) -> tuple[Any, float]:
     """Times, in float64 if they are concrete, and the rounding unit of the form they came in."""
     if isinstance(value, float):
@@ -119,7 +119,7 @@ def _distinct(lengths: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndar
     return np.bincount(group, lengths) / np.bincount(group), group.astype(np.int32)
 
 
-def grid_through(times: Any, dtype: DTypeLike, rounding: float | None = None) -> TimeGrid:
+def grid_through(times: Real, dtype: DTypeLike, rounding: float | None = None) -> TimeGrid:
     """The steps between sorted times. With their `rounding`, it also finds the distinct lengths."""
     xp = numpy_for(times)
     steps, horizon, lengths = len(times) - 1, times[-1] - times[0], xp.diff(times)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ._core.arrays import Real, as_float, cast, common_dtype
@@ -119,7 +120,7 @@ class LevyProcess(AbstractDriver):
         value = s * self.drift + (s * self.volatility) ** 2 / 2
         return value if self.measure is None else value + self.measure.unchecked_cumulant(s)
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         """The least and the greatest real `s` at which `cumulant` exists."""
         return (-jnp.inf, jnp.inf) if self.measure is None else self.measure.strip()
 
@@ -210,7 +211,7 @@ class CommonFactors(AbstractDriver):
         return CommonFactors(self.loadings, self.factors.brownian_approximation())
 
 
-def standard_brownian(shape: tuple[int, ...], dtype: Any) -> AbstractDriver:
+def standard_brownian(shape: tuple[int, ...], dtype: DTypeLike) -> AbstractDriver:
     """One standard Brownian motion, or a vector of independent ones."""
     motion = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
     return Independent(*[motion] * shape[0]) if shape else motion
@@ -229,7 +230,7 @@ def mix_each(
     return tuple(driver.mix(components[start:end]) for driver, (start, end) in spans)
 
 
-def as_driver(driver: Any) -> AbstractDriver:
+def as_driver(driver: object) -> AbstractDriver:
     if not isinstance(driver, AbstractDriver):
         raise TypeError(
             f"driver must be a LevyProcess, Independent or CommonFactors, got "
@@ -238,7 +239,7 @@ def as_driver(driver: Any) -> AbstractDriver:
     return driver
 
 
-def _as_argument(value: Any, name: str) -> Inexact[Array, "..."]:
+def _as_argument(value: Real, name: str) -> Inexact[Array, "..."]:
     is_complex = not isinstance(value, str) and jnp.iscomplexobj(jnp.asarray(value))
     return jnp.asarray(value) if is_complex else as_float(value, name)
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -54,6 +55,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("optimised"):
             item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects. Collecting them less often, with no source lines, is quicker."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_configure(config):

@@ -9,6 +9,8 @@ from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# TeX sets these with no space around them, and MathML would add some.
+BAR_OR_SLASH = re.compile(r"<mo([^>]*)>(&#x0007C;|&#x0002F;)</mo>")
 
 
 def on_files(files, config):
@@ -24,6 +26,7 @@ def on_page_content(content, page, **_):
         mathml = convert(tex, display="block" if tag == "div" else "inline")
         if "\\" in mathml:
             raise PluginError(f"{page.file.src_uri} has a command that is not known in {tex!r}.")
+        mathml = BAR_OR_SLASH.sub(r'<mo lspace="0" rspace="0"\1>\2</mo>', mathml)
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(render, content)

@@ -14,6 +14,7 @@ def on_files(files, config):
     exporter.register_preprocessor(_without_progress_bars, enabled=True)
     for notebook in sorted((Path(config.config_file_path).parent / "notebooks").glob("*.ipynb")):
         text, extras = exporter.from_filename(str(notebook), {"unique_key": notebook.stem})
+        text = re.sub(r"\n{4,}", "\n\n", text)  # Between the outputs of a cell.
         for name, content in {f"{notebook.stem}.md": text, **extras["outputs"]}.items():
             files.append(File.generated(config, f"notebooks/{name}", content=content))
     return files

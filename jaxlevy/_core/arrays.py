@@ -9,6 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .sharding import NO_MESH, gathered
@@ -24,7 +25,7 @@ _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def as_float(value: Any, name: str) -> Float[Array, "..."]:
+def as_float(value: Real, name: str) -> Float[Array, "..."]:
     """A floating-point array that stays concrete under `jit` if `value` is."""
     if isinstance(value, jax.Array) and value.dtype in _FLOATS and not value.weak_type:
         return gathered(value)
@@ -42,7 +43,7 @@ def as_float(value: Any, name: str) -> Float[Array, "..."]:
         raise TypeError(f"{name} must be a real number or array, got {value!r}.") from None
 
 
-def as_scalar(value: Any, name: str) -> Float[Array, ""]:
+def as_scalar(value: Real, name: str) -> Float[Array, ""]:
     array = as_float(value, name)
     if array.shape != ():
         raise ValueError(
@@ -67,7 +68,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -82,7 +83,7 @@ def fresh_array() -> Array:
     return jnp.zeros((), jnp.int32)
 
 
-def is_eager(tree: Any) -> bool:
+def is_eager(tree: PyTree) -> bool:
     """Whether work on `tree` runs now. Inside `jit` it does not, even on constants."""
     return not is_traced((tree, fresh_array()))
 
@@ -93,16 +94,16 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: PyTree) -> PyTree:
     """Concrete arrays as NumPy's, whose operations compile nothing and stay out of any trace."""
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) and not is_key(x) else x, tree)
 
 
-def common_dtype(*trees: Any) -> np.dtype:
+def common_dtype(*trees: PyTree) -> np.dtype:
     """The widest float type among the array leaves, or JAX's default if there is none."""
     dtypes = {
         jax.dtypes.canonicalize_dtype(leaf.dtype)
@@ -114,7 +115,7 @@ def common_dtype(*trees: Any) -> np.dtype:
     return np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Convert every real floating-point leaf."""
 
     def convert(leaf: Any) -> Any:

@@ -55,7 +55,7 @@ def quick_to_compile() -> dict[str, Any]:
     return _known_options(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
 
 
-def runs_now(arguments: PyTree[Any]) -> bool:
+def runs_now(arguments: PyTree) -> bool:
     """Whether work on `arguments` is not being traced, and is for one CPU device."""
     if not is_eager(arguments) or not jax.sharding.get_abstract_mesh().empty:
         return False
@@ -111,7 +111,7 @@ def split_vectors(tree: PyTree[Array], ndim: int = 1, axis: int = 0) -> PyTree[A
     A leaf is a vector along `axis` if it has `ndim` axes in all.
     """
 
-    def split(leaf: Array) -> Any:
+    def split(leaf: Array) -> PyTree:
         if np.ndim(leaf) != ndim or not 0 < leaf.shape[axis] <= SHORT_AXIS:
             return leaf
         return _Entries(lax.index_in_dim(leaf, i, axis, False) for i in range(leaf.shape[axis]))

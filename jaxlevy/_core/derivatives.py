@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .arrays import is_traced
 from .durable import durable_jvp, or_zeros
@@ -31,7 +31,7 @@ def _up_to(value: Array, *, order: int, message: str) -> Array:
 
 
 @_up_to.defjvp
-def _(primals: Any, tangents: Any, *, order: int, message: str) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree, *, order: int, message: str) -> tuple[Array, Array]:
     if order == 0:
         raise NotImplementedError(message)
     return _up_to(*primals, order=order - 1, message=message), tangents[0]
@@ -53,11 +53,11 @@ def _one_if_differentiated(zero: Array, _leaves: list[Array]) -> Array:
 
 
 @_one_if_differentiated.defjvp
-def _(primals: Any, _tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, _tangents: PyTree) -> tuple[Array, Array]:
     return primals[0] + 1, primals[0]
 
 
-def is_differentiated(tree: Any) -> Bool[Array, ""]:
+def is_differentiated(tree: PyTree) -> Bool[Array, ""]:
     """Whether a derivative is being taken through any array in `tree`."""
     leaves = list(filter(_may_have_derivative, jax.tree.leaves(tree)))
     return _one_if_differentiated(jnp.zeros((), jnp.float32), leaves) > 0
@@ -70,7 +70,7 @@ def add_derivative(value: Array, other: Array, factor: Array) -> Array:
 
 
 @add_derivative.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     own, other = or_zeros(tangents[0], primals[0]), tangents[1]
     return add_derivative(*primals), own if other is None else own + other * primals[2]
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
 class durable_jvp:
@@ -34,7 +34,7 @@ class durable_jvp:
     def defjvp(self, rule: Callable[..., tuple[Array, Array]]) -> None:
         self.rule = rule
 
-    def __call__(self, first: Any, *others: Any, **static: Any) -> Array:
+    def __call__(self, first: Any, *others: PyTree, **static: Any) -> Array:
         leaves, structure = jax.tree.flatten((jnp.asarray(first), *others))
         return _call_p.bind(*leaves, call=_Call(self, structure, tuple(static.items())))
 
@@ -55,7 +55,7 @@ class _Call:
 
         return functools.reduce(jax.vmap, self.batches, run)(*leaves)
 
-    def jvp(self, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def jvp(self, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         def run(*both: Any) -> tuple[Array, Array]:
             return self.target.rule(*map(self.structure.unflatten, both), **dict(self.static))
 
@@ -88,6 +88,6 @@ batching.primitive_batchers[_call_p] = _batch
 ad.primitive_jvps[_call_p] = lambda primals, tangents, *, call: call.jvp(primals, tangents)
 
 
-def or_zeros(tangents: Any, primals: Any) -> Any:
+def or_zeros(tangents: PyTree, primals: PyTree) -> PyTree:
     """A rule's tangents, with zeros in place of `None`."""
     return jax.tree.map(lambda v, dot: jnp.zeros_like(v) if dot is None else dot, primals, tangents)

@@ -151,7 +151,7 @@ def reporting(
     If it is `brief`, an eager call spends less on compiling it.
     """
 
-    def run(_fingerprint: Any, *args: Any) -> tuple[T, Report]:
+    def run(_fingerprint: object, *args: Any) -> tuple[T, Report]:
         result, faults = function(*args)
         return result, report(faults)
 

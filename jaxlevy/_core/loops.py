@@ -49,7 +49,7 @@ class Loop(NamedTuple):
     likely_turns: int
 
 
-def _write(cells: Any, output: Output) -> Any:
+def _write(cells: PyTree, output: Output) -> PyTree:
     def add(leaf: Array, values: Array) -> Array:
         return leaf.at[output.places].add(values, unique_indices=True, **UNCHECKED)
 
@@ -57,15 +57,15 @@ def _write(cells: Any, output: Output) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _run(inputs: Any, start: Any, cells: Any, *, loop: Loop) -> tuple[Any, Any]:
-    def turn(carry: Any) -> Any:
+def _run(inputs: PyTree, start: PyTree, cells: PyTree, *, loop: Loop) -> tuple[PyTree, PyTree]:
+    def turn(carry: PyTree) -> PyTree:
         state, output = loop.turn(inputs, carry[0], False)
         return state, _write(carry[1], output)
 
     return lax.while_loop(lambda carry: loop.unfinished(inputs, carry[0]), turn, (start, cells))
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
@@ -74,27 +74,27 @@ class _Linearised(NamedTuple):
 
     loop: Loop
     # The inputs that have a derivative, and the others.
-    moving: Any
-    fixed: Any
-    start: Any
+    moving: PyTree
+    fixed: PyTree
+    start: PyTree
 
-    def _unfinished(self, state: Any) -> Array:
+    def _unfinished(self, state: PyTree) -> Array:
         return self.loop.unfinished(eqx.combine(self.moving, self.fixed), state)
 
-    def _turn_near(self, state: Any, backward: bool) -> Callable[[Any, Any], Any]:
+    def _turn_near(self, state: PyTree, backward: bool) -> Callable[[Any, Any], Any]:
         """A turn as a function of what has a derivative. The rest of its results come second."""
 
-        def turn(moving: Any, floats: Any) -> Any:
+        def turn(moving: PyTree, floats: PyTree) -> PyTree:
             inputs = eqx.combine(moving, self.fixed)
             new, output = self.loop.turn(inputs, eqx.combine(floats, state), backward)
             return (_floats(new), output.values), (new, output.places)
 
         return turn
 
-    def push(self, vector: Any) -> Any:
+    def push(self, vector: PyTree) -> PyTree:
         inputs_dot = vector[0]
 
-        def turn(carry: Any) -> Any:
+        def turn(carry: PyTree) -> PyTree:
             state, state_dot, cells_dot = carry
             point, direction = (self.moving, _floats(state)), (inputs_dot, state_dot)
             _, (state_dot, values_dot), (state, places) = jax.jvp(
@@ -109,17 +109,17 @@ class _Linearised(NamedTuple):
         """Run from checkpoint `first` to turn `stop` or the end. Returns the turn reached."""
         inputs, stride = eqx.combine(self.moving, self.fixed), memory.stride
 
-        def to_next_checkpoint(carry: Any) -> Any:
+        def to_next_checkpoint(carry: PyTree) -> PyTree:
             count, state, tape, checkpoints = carry
             checkpoints = _put(checkpoints, count // stride, state)
             limit = jnp.minimum(count + stride, stop)
 
-            def turn(carry: Any) -> Any:
+            def turn(carry: PyTree) -> PyTree:
                 count, state, tape = carry
                 tape = _put(tape, count % memory.tape_length, state)
                 return count + 1, self.loop.turn(inputs, state, False)[0], tape
 
-            def going(carry: Any) -> Array:
+            def going(carry: PyTree) -> Array:
                 return (carry[0] < limit) & self._unfinished(carry[1])
 
             return *lax.while_loop(going, turn, (count, state, tape)), checkpoints
@@ -130,16 +130,16 @@ class _Linearised(NamedTuple):
         )
         return count, memory._replace(tape=tape, checkpoints=checkpoints)
 
-    def pull(self, vector: Any) -> Any:
+    def pull(self, vector: PyTree) -> PyTree:
         cells_bar = vector[2]
 
-        def back_through_piece(carry: Any) -> Any:
+        def back_through_piece(carry: PyTree) -> PyTree:
             stop, saved, memory, bars = carry
             first = jnp.minimum(jnp.maximum(stop - memory.tape_length, 0) // memory.stride, saved)
             count, memory = self._replay(memory, first, stop)
             earliest = jnp.maximum(count - memory.tape_length, 0)
 
-            def back(carry: Any) -> Any:
+            def back(carry: PyTree) -> PyTree:
                 turn, (inputs_bar, state_bar) = carry
                 state = _get(memory.tape, (turn - 1) % memory.tape_length)
                 _, pull, (_, places) = jax.vjp(
@@ -163,8 +163,8 @@ class _Linearised(NamedTuple):
 class _Memory(NamedTuple):
     """The latest states in a ring, and the state at every `stride`-th turn."""
 
-    tape: Any
-    checkpoints: Any
+    tape: PyTree
+    checkpoints: PyTree
     stride: Any
 
     @property
@@ -172,28 +172,28 @@ class _Memory(NamedTuple):
         return len(jax.tree.leaves(self.tape)[0])
 
 
-def _empty_memory(start: Any, likely_turns: int) -> _Memory:
+def _empty_memory(start: PyTree, likely_turns: int) -> _Memory:
     numbers = sum(leaf.size for leaf in jax.tree.leaves(start))
     length = max(min(_TAPE_NUMBERS // numbers, likely_turns), _SHORTEST_TAPE)
 
-    def copies(count: int) -> Any:
+    def copies(count: int) -> PyTree:
         return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), start)
 
     return _Memory(copies(length), copies(_CHECKPOINTS), _UNKNOWN)
 
 
-def _put(states: Any, index: Array, state: Any) -> Any:
+def _put(states: PyTree, index: Array, state: PyTree) -> PyTree:
     return jax.tree.map(
         lambda v, one: lax.dynamic_update_index_in_dim(v, one, index, 0), states, state
     )
 
 
-def _get(states: Any, index: Array) -> Any:
+def _get(states: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), states)
 
 
 @_run.def_jvp
-def _(primals: Any, tangents: Any, *, loop: Loop) -> Any:
+def _(primals: PyTree, tangents: PyTree, *, loop: Loop) -> PyTree:
     inputs, start, cells = frozen(primals)
     has_dot = jax.tree.map(lambda _, dot: dot is not None, inputs, tangents[0])
     derivative = _Linearised(loop, *eqx.partition(inputs, has_dot), start)
@@ -202,7 +202,9 @@ def _(primals: Any, tangents: Any, *, loop: Loop) -> Any:
     return _run(inputs, start, cells, loop=loop), tuple(results_dot)
 
 
-def run_loop(loop: Loop, inputs: Any, start: S, cells: Any, second_order: str) -> tuple[S, Any]:
+def run_loop(
+    loop: Loop, inputs: PyTree, start: S, cells: PyTree, second_order: str
+) -> tuple[S, Any]:
     """The last state, and `cells` with every turn's output added.
 
     Args:

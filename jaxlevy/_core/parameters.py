@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .arrays import as_float, is_traced, on_host
 from .faults import Fault, enforce
@@ -25,7 +26,7 @@ class Domain:
     includes_low: bool = False
     includes_high: bool = False
 
-    def bounds(self, module: Any) -> tuple[Any, Any]:
+    def bounds(self, module: Any) -> tuple[PyTree, PyTree]:
         low, high = (bound(module) if callable(bound) else bound for bound in (self.low, self.high))
         return low, high
 
@@ -76,7 +77,7 @@ class _Text(str):
     __repr__ = str.__str__
 
 
-def summary(model: Any) -> str:
+def summary(model: PyTree) -> str:
     """A model's tree with the values of its small arrays, where Equinox prints only shapes."""
 
     def show(leaf: Any) -> Any:
@@ -115,7 +116,7 @@ class Checked(eqx.Module):
         return faults
 
 
-def checked_modules(tree: Any) -> Iterator[Checked]:
+def checked_modules(tree: PyTree) -> Iterator[Checked]:
     """Every `Checked` module in `tree`, outermost first."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
         if isinstance(node, Checked):
@@ -124,7 +125,7 @@ def checked_modules(tree: Any) -> Iterator[Checked]:
             yield from checked_modules(children)
 
 
-def parameter_faults(tree: Any) -> list[Fault]:
+def parameter_faults(tree: PyTree) -> list[Fault]:
     """The domain checks of a whole model. A parameter of the wrong shape raises at once."""
     faults = []
     for module in checked_modules(tree):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from .sharding import explicit_mesh
@@ -65,7 +66,7 @@ class Piecewise(eqx.Module):
         powers: Any = xp.sum(to_powers.astype(values.dtype) * rise, axis=-1) + is_constant * start
         self.coefficients, self.grid = powers, grid
 
-    def __call__(self, x: Float[Array, "..."], row: Any = 0) -> Float[Array, "..."]:
+    def __call__(self, x: Float[Array, "..."], row: ArrayLike = 0) -> Float[Array, "..."]:
         grid = self.grid
         position = x * (1 / grid.width)
         # Clipping the integer keeps even a NaN inside the table.

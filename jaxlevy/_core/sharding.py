@@ -27,16 +27,16 @@ NO_AXES: Axes = frozenset()
 NO_MESH, WHOLE = AbstractMesh((), ()), PartitionSpec()
 
 
-def _arrays(tree: Any) -> list[Array]:
+def _arrays(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
-def varying_axes(tree: Any) -> Axes:
+def varying_axes(tree: PyTree) -> Axes:
     """The axes of the enclosing `shard_map` along which something in `tree` varies."""
     return NO_AXES.union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in _arrays(tree)))
 
 
-def explicit_mesh(tree: Any) -> AbstractMesh | None:
+def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
     """The mesh of the arrays in `tree`, if it has explicit axes."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in _arrays(tree))
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -60,7 +60,7 @@ ad.deflinear2(_relabel_p, lambda bar, x, axes: [relabel(bar, x.aval.manual_axis_
 def relabel(tree: T, axes: Axes) -> T:
     """The same values, said to vary along `axes`."""
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Any) -> PyTree:
         unchanged = not eqx.is_array(leaf) or varying_axes(leaf) == axes
         return leaf if unchanged else _relabel_p.bind(jnp.asarray(leaf), axes=axes)
 
@@ -70,7 +70,7 @@ def relabel(tree: T, axes: Axes) -> T:
 def spread(tree: T, axes: Axes) -> T:
     """A copy for each device along `axes`, whose gradients are added up."""
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Any) -> PyTree:
         missing = tuple(sorted(axes - varying_axes(leaf))) if eqx.is_array(leaf) else ()
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 

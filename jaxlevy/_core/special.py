@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
 from .durable import durable_jvp
@@ -103,7 +104,7 @@ def exp_remainder(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return jnp.where(small, near * near * _exp_series(near, 2), jnp.exp(x) - 1 - x)
 
 
-def gauss_legendre(order: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def gauss_legendre(order: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on the unit interval."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)

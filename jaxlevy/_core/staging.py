@@ -102,7 +102,7 @@ class _Describer:
 def _describe_derivative(jaxpr: Jaxpr) -> Hashable:
     """Two programs can agree in their values and differ in their custom derivatives."""
 
-    def derivative(constants: list[Array], inputs: list[Array]) -> Any:
+    def derivative(constants: list[Array], inputs: list[Array]) -> PyTree:
         outputs, pull = eqx.filter_vjp(
             lambda both: eqx.filter(
                 jax.core.eval_jaxpr(jaxpr, both[0], *both[1]), eqx.is_inexact_array
@@ -134,7 +134,7 @@ class Program:
         if describer.met_custom_rule:
             self._key = self._key, _describe_derivative(jaxpr)
 
-    def run(self, constants: list[Array], inputs: list[Array]) -> Any:
+    def run(self, constants: list[Array], inputs: list[Array]) -> PyTree:
         """The function's result. The constants get back any sharding that their types have lost."""
         types: list[Any] = [variable.aval for variable in self.jaxpr.constvars]
 
@@ -174,7 +174,7 @@ class Staged(eqx.Module):
 
 
 def stage(
-    function: Callable[..., Any], model: Any, *args: PyTree[Any], mesh: Mesh | None = None
+    function: Callable[..., Any], model: PyTree, *args: PyTree, mesh: Mesh | None = None
 ) -> Staged:
     """`lambda *args: function(model, *args)`, traced now.
 
@@ -187,19 +187,19 @@ def stage(
     leaves, structure = jax.tree.flatten(model)
     parameters = [leaf for leaf in leaves if eqx.is_array(leaf)]
 
-    def traced(parameters: list[Array], args: Any) -> Any:
+    def traced(parameters: list[Array], args: Any) -> PyTree:
         arrays = iter(parameters)
         rebuilt = [next(arrays) if eqx.is_array(leaf) else leaf for leaf in leaves]
         return function(jax.tree.unflatten(structure, rebuilt), *args)
 
-    def trace_within(context: AbstractMesh, axes: Axes = NO_AXES) -> tuple[Any, Any]:
+    def trace_within(context: AbstractMesh, axes: Axes = NO_AXES) -> tuple[PyTree, PyTree]:
         sharding = None if context.empty else NamedSharding(context, WHOLE)
         types = jax.tree.map(lambda x: _type_of(jax.typeof(x), sharding), (parameters, args))
         # As a constant, this tells compiled code that the results vary along `axes`.
         witness = spread(np.zeros((), bool), axes)
 
         # A new function each time, because JAX caches traces by a function's identity.
-        def along_axes(*inputs: Any) -> Any:
+        def along_axes(*inputs: PyTree) -> PyTree:
             return relabel((spread(traced(*relabel(inputs, axes)), axes), witness), NO_AXES)[0]
 
         with jax.sharding.use_abstract_mesh(context):
@@ -238,13 +238,13 @@ def _varying_in(jaxpr: Jaxpr) -> Axes:
     return NO_AXES.union(*(variable.aval.manual_axis_type.varying for variable in variables))
 
 
-def traced_identity(function: Callable[..., Any], model: Any, *args: Any) -> Hashable:
+def traced_identity(function: Callable[..., Any], model: PyTree, *args: Any) -> Hashable:
     """What `function(model, *args)` computes today, for code that cannot take it staged."""
     staged = stage(function, model, *args)
     return staged.program, tuple(map(_array_key, staged.constants.arrays))
 
 
-def fingerprint(tree: Any) -> Hashable:
+def fingerprint(tree: PyTree) -> Hashable:
     """The `fingerprint()` of every module in `tree` that calls a user's function unstaged."""
     found = tuple(node.fingerprint() for node in _with_fingerprints(tree))
     traced = [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]
@@ -256,7 +256,7 @@ def fingerprint(tree: Any) -> Hashable:
     return found
 
 
-def _with_fingerprints(tree: Any) -> Iterator[Any]:
+def _with_fingerprints(tree: PyTree) -> Iterator[Any]:
     def has_one(node: Any) -> bool:
         return isinstance(node, eqx.Module) and hasattr(type(node), "fingerprint")
 

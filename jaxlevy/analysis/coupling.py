@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_count, cast, common_dtype
 from .._core.faults import compiled, enforce
@@ -50,7 +50,7 @@ class Coupled(NamedTuple):
 
 
 @compiled
-def _split(process: LevyProcess, spacing: Spacing, cutoff: Any) -> tuple[Any, Any]:
+def _split(process: LevyProcess, spacing: Spacing, cutoff: Real) -> tuple[PyTree, PyTree]:
     return split(process, spacing, cutoff), model_faults(process)
 
 
@@ -105,7 +105,7 @@ def _component(
     )
 
 
-def as_cutoff_scheme(scheme: Any) -> AbstractCutoffScheme:
+def as_cutoff_scheme(scheme: object) -> AbstractCutoffScheme:
     scheme = GaussianSmallJumps() if scheme is None else scheme
     if not isinstance(scheme, AbstractCutoffScheme):
         raise TypeError(
@@ -126,10 +126,10 @@ class Coupling:
         self,
         driver: AbstractDriver,
         scheme: AbstractCutoffScheme | None,
-        t1: Any,
-        steps: Any,
-        refine: Any,
-        paths: Any,
+        t1: Real,
+        steps: int,
+        refine: int,
+        paths: int,
         key: PRNGKeyArray,
     ):
         require_concrete(as_driver(driver), scheme, key)

@@ -1,21 +1,20 @@
 """Checks on what the analysis is given. It runs in float64, on concrete values."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._core.arrays import as_scalar, cast, is_traced
+from .._core.arrays import Real, as_scalar, cast, is_traced
 from .._core.faults import Fault, compiled
 from .._core.special import LOG_ZERO
 from ..measures.base import AbstractMeasure, model_faults
 from ..measures.quadrature import log_moments, log_total
 
 
-def require_concrete(*trees: Any) -> None:
+def require_concrete(*trees: PyTree) -> None:
     # Inside `jit` a new array is traced even when every argument is a constant.
     if is_traced((trees, jnp.zeros(()))):
         raise ValueError(
@@ -24,7 +23,7 @@ def require_concrete(*trees: Any) -> None:
         )
 
 
-def as_measure(measure: Any) -> AbstractMeasure:
+def as_measure(measure: object) -> AbstractMeasure:
     if not isinstance(measure, AbstractMeasure):
         raise TypeError(
             f"measure must be a Lévy measure such as CGMY, got {type(measure).__name__}. A "
@@ -34,7 +33,7 @@ def as_measure(measure: Any) -> AbstractMeasure:
     return measure
 
 
-def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+def as_number(value: Real, name: str, *, positive: bool = False) -> float:
     """A finite Python float that is at least 0."""
     require_concrete(value)
     with jax.enable_x64(True):

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import as_float, cast, common_dtype
 from ..engine.replay import follow
 from ..estimation.estimate import Estimate, from_samples
-from ..solver.sde import as_sde
+from ..solver.sde import SDE, as_sde
 from .coupling import Coupling
 from .inputs import require_concrete
 
@@ -23,7 +23,7 @@ class Equation:
     A gap between two paths can be far below the rounding error of float32.
     """
 
-    def __init__(self, sde: Any, x0: Any):
+    def __init__(self, sde: SDE, x0: PyTree):
         self.sde, self.x0 = as_sde(sde), as_float(x0, "x0")
         require_concrete(self.sde, self.x0)
         self.dtype = common_dtype(self.sde, self.x0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.arrays import cast
+from .._core.arrays import Real, cast
 from .._core.faults import Fault, compiled
 from .._core.special import LOG_ZERO, gauss_legendre, safe_log
 from ..measures.base import AbstractMeasure, model_faults
@@ -86,7 +86,7 @@ def _tabulate(measure: AbstractMeasure, cutoff: Array) -> tuple[Any, list[Fault]
     return (jnp.minimum(*ends), jnp.maximum(*ends), variance, core, beyond), faults
 
 
-def small_jumps(measure: AbstractMeasure, t: float, cutoff: Any = np.inf) -> Pieces:
+def small_jumps(measure: AbstractMeasure, t: float, cutoff: Real = np.inf) -> Pieces:
     """The jumps over a time `t`, up to a cutoff in the coordinate of each branch."""
     with jax.enable_x64(True):
         measure = cast(measure, np.float64)

@@ -1,6 +1,6 @@
 """Section 2.4 of the paper: Theorem 1's bound, the cost, and the cheapest way to a level of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -29,20 +29,20 @@ class Plan(NamedTuple):
     cost: float
 
 
-def _as_cutoff(cutoff: Any) -> float:
+def _as_cutoff(cutoff: Real) -> float:
     require_concrete(cutoff)
     # Rounded as a scheme rounds it, so that an atom at the cutoff falls on the same side.
     return as_number(as_scalar(cutoff, "cutoff"), "cutoff")
 
 
-def _small_jump_term(measure: AbstractMeasure, cutoff: Any, drop: bool) -> np.ndarray:
+def _small_jump_term(measure: AbstractMeasure, cutoff: Real, drop: bool) -> np.ndarray:
     with jax.enable_x64(True):
         wide = cast(measure, np.float64)
         term = wide.small_moment(2, cutoff) if drop else wide.moment_ratio(cutoff)
         return np.asarray(term)
 
 
-def _tail_mass(measure: AbstractMeasure, cutoff: Any) -> np.ndarray:
+def _tail_mass(measure: AbstractMeasure, cutoff: Real) -> np.ndarray:
     with jax.enable_x64(True):
         return np.asarray(cast(measure, np.float64).tail_mass(cutoff))
 

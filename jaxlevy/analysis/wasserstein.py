@@ -1,7 +1,5 @@
 """Section 4 of the paper: squared Wasserstein distances."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -43,7 +41,7 @@ def w2_bound(measure: AbstractMeasure, t: Real) -> float:
     return min(fourth / second, t * second) if second > 0 else 0.0
 
 
-def _sorted_sample(values: Any, name: str) -> np.ndarray:
+def _sorted_sample(values: Real, name: str) -> np.ndarray:
     require_concrete(values)
     with jax.enable_x64(True):
         sample = np.asarray(as_float(values, name), np.float64)

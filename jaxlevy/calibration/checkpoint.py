@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .constraints import Coordinates
 from .descent import Point
@@ -22,7 +22,7 @@ class _Numbered:
 
     numbers: tuple[int, ...]
 
-    def __call__(self, model: Any) -> list[Any]:
+    def __call__(self, model: PyTree) -> list[Any]:
         leaves = jax.tree.leaves(model)
         return [leaves[number] for number in self.numbers]
 
@@ -35,10 +35,10 @@ class Checkpoint:
     scales: list[Array]
     point: Point
     optimizer: optax.GradientTransformation | None
-    trainable: Callable[[Any], Any] | None
-    model: Any = None
+    trainable: Callable[[PyTree], PyTree] | None
+    model: PyTree = None
 
-    def __deepcopy__(self, _memo: Any) -> "Checkpoint":
+    def __deepcopy__(self, _memo: object) -> "Checkpoint":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,7 +67,11 @@ class Checkpoint:
         self.__init__(coordinates, state["scales"], point, None, trainable, state["model"])
 
 
-def start_from(model: Any, optimizer: Any, trainable: Any) -> Checkpoint:
+def start_from(
+    model: PyTree,
+    optimizer: optax.GradientTransformation | None,
+    trainable: Callable[[PyTree], PyTree] | None,
+) -> Checkpoint:
     """A new start, or the checkpoint of a `Fit` if the arguments leave it valid."""
     last = None
     if isinstance(model, Fit):

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from .._core.arrays import Real
 from .selection import Leaf
 
 # A parameter can move by a factor of exp(40), which float32 holds with room to spare.
@@ -24,7 +25,7 @@ class Coordinates:
     Coordinates and scales are lists with one array for each leaf in `trained`.
     """
 
-    def __init__(self, model: Any, leaves: list[Leaf]):
+    def __init__(self, model: PyTree, leaves: list[Leaf]):
         self.structure, self.leaves = jax.tree.structure(model), leaves
         self.trained = [leaf for leaf in leaves if leaf.trained]
         self.starts = {leaf: np.asarray(jnp.asarray(leaf.value)) for leaf in self.trained}
@@ -46,12 +47,12 @@ class Coordinates:
         sizes = [(_size(leaf, start), start.dtype) for leaf, start in self.starts.items()]
         return [jnp.asarray(np.where(size > 0, size, 1).astype(dtype)) for size, dtype in sizes]
 
-    def as_tree(self, arrays: list[Array]) -> Any:
+    def as_tree(self, arrays: list[Array]) -> PyTree:
         """The arrays in the model's shape, with `None` for what is not trained."""
         found = dict(zip(self.trained, arrays, strict=True))
         return jax.tree.unflatten(self.structure, [found.get(leaf) for leaf in self.leaves])
 
-    def with_values(self, values: list[Array]) -> Any:
+    def with_values(self, values: list[Array]) -> PyTree:
         """The model. Its other leaves are the user's own objects, so they carry no tangent."""
         found = dict(zip(self.trained, values, strict=True))
         return jax.tree.unflatten(self.structure, [found.get(x, x.value) for x in self.leaves])
@@ -104,7 +105,7 @@ def _move(start: np.ndarray, free: Array, scale: Array, before: Any, now: Any) -
     return _clip(value, low, high)
 
 
-def _clip(x: Float[Array, "..."], low: Any, high: Any) -> Float[Array, "..."]:
+def _clip(x: Float[Array, "..."], low: Real, high: Real) -> Float[Array, "..."]:
     """Clip the value but not its derivative, so that a parameter can come back."""
     return lax.stop_gradient(jnp.clip(x, low, high)) + (x - lax.stop_gradient(x))
 
@@ -125,7 +126,7 @@ def _is_coupled(leaf: Leaf) -> bool:
     return leaf.domain is not None and (callable(leaf.domain.low) or callable(leaf.domain.high))
 
 
-def _limits(leaf: Leaf, start: np.ndarray) -> tuple[Any, Any]:
+def _limits(leaf: Leaf, start: np.ndarray) -> tuple[PyTree, PyTree]:
     """The leaf's bounds, narrowed so that untrained parameters that depend on it stay valid.
 
     With NIG's `beta` held, `alpha` must stay above `abs(beta)`.
@@ -135,7 +136,7 @@ def _limits(leaf: Leaf, start: np.ndarray) -> tuple[Any, Any]:
     bounds = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
     held = [x for x in leaf.siblings.values() if _is_coupled(x) and not x.trained]
 
-    def allowed(value: np.ndarray) -> Any:
+    def allowed(value: np.ndarray) -> np.ndarray:
         module = leaf.owner(lambda x: value if x is leaf else np.asarray(x.value, float))
         excluded = [x.domain.excludes(np.asarray(x.value), module) for x in held if x.domain]
         return ~np.any(excluded, axis=0)

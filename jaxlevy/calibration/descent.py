@@ -11,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from tqdm import tqdm
 
+from .._core.arrays import Real
 from .constraints import Coordinates, free_distance
 from .optimizer import default_optimizer
 
@@ -28,7 +31,7 @@ _SHORT_LINE = 1e-4 * np.arange(6)
 
 class Point(NamedTuple):
     position: list[Array]
-    optimizer_state: Any
+    optimizer_state: PyTree
 
 
 class Progress(NamedTuple):
@@ -59,7 +62,7 @@ class Descent:
 
     def __init__(
         self,
-        loss: Callable[[Any, PRNGKeyArray], Any],
+        loss: Callable[[PyTree, PRNGKeyArray], ArrayLike],
         coordinates: Coordinates,
         optimizer: optax.GradientTransformation | None,
         key: PRNGKeyArray,
@@ -79,7 +82,7 @@ class Descent:
         """Compile first, so that a mistake in the loss raises and is not taken for a bad step."""
         self._descend.lower(*self._arguments(self.progress, 1)).compile()
 
-    def take(self, steps: int, bar: Any) -> str | None:
+    def take(self, steps: int, bar: tqdm) -> str | None:
         """Take the steps, or say what went wrong."""
         if self._is_default:
             self._schedule = np.array([steps, self.progress.point.optimizer_state.count], np.int32)
@@ -190,7 +193,7 @@ class Descent:
 
 
 def _descend(
-    loss: Callable[[Any, PRNGKeyArray], Any],
+    loss: Callable[[PyTree, PRNGKeyArray], ArrayLike],
     coordinates: Coordinates,
     optimizer: optax.GradientTransformation | None,
     key: PRNGKeyArray,
@@ -209,7 +212,7 @@ def _descend(
     def advance(run: Run) -> Run:
         step_key = jax.random.fold_in(key, first_step + run.done)
 
-        def objective(tree: Any) -> Array:
+        def objective(tree: PyTree) -> Array:
             model = coordinates.with_values(coordinates.values(jax.tree.leaves(tree), scales))
             return _as_loss(loss(model, step_key))
 
@@ -239,11 +242,11 @@ def _above(gradient: Array, floor: Array) -> Array:
     return jnp.where(jnp.abs(gradient) <= floor, 0, gradient)
 
 
-def _like(value: Any, array: Array) -> Array:
+def _like(value: Real, array: Array) -> Array:
     return jnp.asarray(np.full(array.shape, value, array.dtype))
 
 
-def _as_loss(value: Any) -> Float[Array, ""]:
+def _as_loss(value: object) -> Float[Array, ""]:
     if isinstance(value, float | jax.Array | np.ndarray | np.floating):
         value = jnp.asarray(value)
         if value.shape == () and jnp.issubdtype(value.dtype, jnp.floating):

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import is_traced
 
@@ -22,7 +22,7 @@ class Fit(eqx.Module):
             Steps count from 0, so that step is `len(losses)`.
     """
 
-    model: Any
+    model: PyTree
     losses: Float[Array, " steps"]
     stopped: str | None = eqx.field(static=True, default=None)
     _checkpoint: Any = None
@@ -54,7 +54,7 @@ class Fit(eqx.Module):
         return lines
 
 
-def _show(value: Any, start: Any) -> str:
+def _show(value: Any, start: PyTree) -> str:
     value = np.asarray(value)
     if value.ndim == 0:
         return f"{value:<11.5g} (from {float(start):.5g})"

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from .._core.arrays import is_traced
 from ..solver.equation import AbstractEquation, as_equation
@@ -22,7 +23,7 @@ def standard_errors(
     sde: AbstractEquation,
     ts: Times,
     xs: State,
-    trainable: Callable[[Any], Any] | None = None,
+    trainable: Callable[[PyTree], PyTree] | None = None,
     *,
     nodes: int | None = None,
     unit: Unit | None = None,
@@ -53,7 +54,7 @@ def standard_errors(
     trained = [leaf for leaf in leaves if leaf.trained]
     fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
 
-    def rebuild(vector: Array, other: Callable[[Any], Any]) -> Any:
+    def rebuild(vector: Array, other: Callable[[Any], Any]) -> PyTree:
         found = dict(zip(trained, unflatten(vector), strict=True))
         return jax.tree.unflatten(structure, [found.get(x, other(x)) for x in leaves])
 
@@ -62,7 +63,7 @@ def standard_errors(
         return log_likelihood(model, ts, xs, nodes=nodes, unit=unit, skip_missing=skip_missing)
 
     @jax.jit
-    def column(vector: Array, direction: Array) -> Any:
+    def column(vector: Array, direction: Array) -> PyTree:
         return jax.jvp(jax.grad(objective), (vector,), (direction,))
 
     columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
@@ -78,7 +79,7 @@ def standard_errors(
 
 
 def _invert_information(
-    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: Any
+    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: DTypeLike
 ) -> np.ndarray:
     if not np.isfinite(information).all():
         name = names[np.argmin(np.isfinite(information).sum(axis=0))]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import as_count, cast, common_dtype
 from .._core.faults import Fault, Report, enforce, raise_known, report, reporting
@@ -146,7 +146,7 @@ def _processes(drivers: Sequence[AbstractDriver]) -> list[LevyProcess]:
 
 
 def _coefficients(
-    like: Any, sde: AbstractEquation, t: Float[Array, ""], flat: Float[Array, " entries"]
+    like: PyTree, sde: AbstractEquation, t: Float[Array, ""], flat: Float[Array, " entries"]
 ) -> tuple[Float[Array, "entries processes"], Float[Array, " entries"]]:
     """How a step moves the state with each process, and with time. It is linear in both."""
     sde, zero = cast(sde, t.dtype), jnp.zeros_like(t)
@@ -180,11 +180,11 @@ def _merge_brownian(
 
 
 def _by_step(
-    function: OfSteps, process: LevyProcess, dt: Array, dz: Array, row: Any, nodes: int | None
+    function: OfSteps, process: LevyProcess, dt: Array, dz: Array, row: Array, nodes: int | None
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
     """`function` of the steps, for a process that has a volatility for each."""
 
-    def one(step: Any) -> Any:
+    def one(step: tuple[Array, ...]) -> PyTree:
         own = eqx.tree_at(lambda process: process.volatility, process, step[0])
         dt, dz, row = (value[None] for value in step[1:])
         values, faults = function(own, dt, dz, row, nodes)

@@ -3,13 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import PRNGKeyArray
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from .._core.arrays import as_count, is_traced
@@ -21,13 +21,13 @@ from .noiseless import finish, ignores_key
 
 
 def calibrate(
-    loss: Callable[[Any, PRNGKeyArray], Any],
-    model: Any,
+    loss: Callable[[PyTree, PRNGKeyArray], ArrayLike],
+    model: PyTree,
     *,
     key: PRNGKeyArray,
     steps: int,
     optimizer: optax.GradientTransformation | None = None,
-    trainable: Callable[[Any], Any] | None = None,
+    trainable: Callable[[PyTree], PyTree] | None = None,
     progress: bool = True,
 ) -> Fit:
     """Minimise `loss(model, key)` by gradient descent, with a fresh key at each step.
@@ -127,7 +127,7 @@ def _at_origin(point: Point) -> bool:
     return not any(np.asarray(x).any() for x in point.position)
 
 
-def _check_arguments(loss: Any, model: Any, key: Any, optimizer: Any) -> None:
+def _check_arguments(loss: object, model: PyTree, key: PRNGKeyArray, optimizer: object) -> None:
     if not callable(loss):
         raise TypeError(f"loss must be a function of (model, key), got {type(loss).__name__}.")
     if is_traced((model, key)):

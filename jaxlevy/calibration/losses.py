@@ -270,7 +270,7 @@ def _with_spread(observed: Array, remedy: str) -> Array:
     return enforce(observed, [Fault(values.min(0) == values.max(0), message, (values[0],))])
 
 
-def _finite(value: Any, name: str) -> Array:
+def _finite(value: Real, name: str) -> Array:
     array = as_float(value, name)
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}.")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Array
+from tqdm import tqdm
 
 from .descent import Descent, Progress
 from .quasi_newton import Evaluated, quasi_newton
@@ -32,7 +33,7 @@ def ignores_key(descent: Descent) -> bool:
     return first is not None and second is not None and all(map(np.array_equal, first, second))
 
 
-def finish(descent: Descent, steps: int, bar: Any) -> str | None:
+def finish(descent: Descent, steps: int, bar: tqdm) -> str | None:
     """Take the steps by L-BFGS, or say what went wrong. Once it has converged, they stand still."""
     position = descent.progress.point.position
     if not ignores_key(descent) or (here := _evaluate(descent, _flat(position))) is None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 _PEAK_RATE = 0.15
 _WARM_UP = 5
@@ -15,8 +15,8 @@ _MOMENTUM = 0.9
 
 class State(NamedTuple):
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
-    root_mean_square: Any
-    momentum: Any
+    root_mean_square: PyTree
+    momentum: PyTree
 
 
 def default_optimizer(steps: ArrayLike, done: ArrayLike = 0) -> optax.GradientTransformation:
@@ -28,10 +28,10 @@ def default_optimizer(steps: ArrayLike, done: ArrayLike = 0) -> optax.GradientTr
     """
     momentum = optax.ema(_MOMENTUM)
 
-    def init(position: Any) -> State:
+    def init(position: PyTree) -> State:
         return State(jnp.int32(0), optax.tree.zeros_like(position), momentum.init(position))
 
-    def update(gradient: Any, state: Any, _position: Any = None) -> tuple[Any, State]:
+    def update(gradient: PyTree, state: PyTree, _position: PyTree = None) -> tuple[Any, State]:
         count, step = state.count.astype(float), (state.count - done).astype(float)
         share = 1 / jnp.minimum(count + 1, 2 + steps / 2 * (step / steps) ** 3)
         rate = jnp.minimum((step + 1) / _WARM_UP, 1) * jnp.cos(jnp.pi / 2 * step / steps) ** 2

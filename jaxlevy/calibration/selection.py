@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.parameters import REAL, Domain, checked_modules, parameter_fields, parameter_value
 
@@ -58,7 +59,7 @@ class Leaf:
         return SimpleNamespace(**{name: value_of(leaf) for name, leaf in self.siblings.items()})
 
 
-def select(model: Any, trainable: Callable[[Any], Any] | None) -> list[Leaf]:
+def select(model: PyTree, trainable: Callable[[PyTree], PyTree] | None) -> list[Leaf]:
     """The model's leaves in order, with `trained` set on those to fit."""
     paths, structure = jax.tree.flatten_with_path(model)
     leaves = [Leaf(jax.tree_util.keystr(path).lstrip(".") or "model", x) for path, x in paths]
@@ -96,7 +97,7 @@ def select(model: Any, trainable: Callable[[Any], Any] | None) -> list[Leaf]:
     return leaves
 
 
-def _annotate(tree: Any) -> None:
+def _annotate(tree: PyTree) -> None:
     for module in _outermost(tree, lambda node: isinstance(node, eqx.Module)):
         for leaf in jax.tree.leaves(module):
             leaf.in_module = True
@@ -114,11 +115,11 @@ def _annotate(tree: Any) -> None:
             leaf.name = leaf.name[: leaf.name.rindex(field.name)] + field.name
 
 
-def _outermost(tree: Any, matches: Callable[[Any], bool]) -> list[Any]:
+def _outermost(tree: PyTree, matches: Callable[[Any], bool]) -> list[Any]:
     return [node for node in jax.tree.leaves(tree, is_leaf=matches) if matches(node)]
 
 
-def _choose(trainable: Callable[[Any], Any], tree: Any) -> Any:
+def _choose(trainable: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     expected = (
         "trainable must be a function that returns parts of the model and computes nothing, such "
         "as lambda sde: (sde.sigma, sde.driver.drift)"
@@ -133,7 +134,7 @@ def _choose(trainable: Callable[[Any], Any], tree: Any) -> Any:
     return chosen
 
 
-def _named(chosen: Any) -> Iterator[Leaf]:
+def _named(chosen: PyTree) -> Iterator[Leaf]:
     """The leaves that are asked for one by one, and not as part of a module."""
     if isinstance(chosen, tuple | list):
         for part in chosen:

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.arrays import as_float, is_traced, numpy_for
+from .._core.arrays import Real, as_float, is_traced, numpy_for
 from .._core.faults import Fault, enforce
 from ..solver.state import State, as_state
 
@@ -60,7 +60,7 @@ def _instants(values: list[Any]) -> np.ndarray:
     return np.array(values, "datetime64[us]")
 
 
-def _in_units(dates: Any, unit: Any) -> np.ndarray:
+def _in_units(dates: Real, unit: Any) -> np.ndarray:
     """The times since the first date."""
     try:
         length = np.timedelta64(unit, "us") if isinstance(unit, Unit) else None
@@ -84,7 +84,7 @@ def _in_units(dates: Any, unit: Any) -> np.ndarray:
 
 
 def transitions(
-    ts: Times, xs: Any, dtype: DTypeLike, unit: Unit | None, skip_missing: bool
+    ts: Times, xs: PyTree, dtype: DTypeLike, unit: Unit | None, skip_missing: bool
 ) -> tuple[Transitions, State]:
     """The steps of a series, and its states as a pytree of arrays."""
     states = as_state(xs, "xs", _observed)
@@ -122,7 +122,7 @@ def transitions(
     return Transitions(*fields), states
 
 
-def _complete_rows(row: np.ndarray, ts: Any, xs: Any) -> tuple[np.ndarray, ...]:
+def _complete_rows(row: np.ndarray, ts: Real, xs: PyTree) -> tuple[np.ndarray, ...]:
     if is_traced((ts, xs)):
         raise TypeError(
             "skip_missing changes the number of steps, so ts and xs must be concrete. Close over "

@@ -57,7 +57,9 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
-def over_devices(function: Callable[..., Any], mesh: Mesh | None, split: Any, *shared: Any) -> Any:
+def over_devices(
+    function: Callable[..., Any], mesh: Mesh | None, split: PyTree, *shared: PyTree
+) -> PyTree:
     """`function(part, *shared)` for each device's part of `split`, joined along the first axis."""
     if mesh is None:
         return function(split, *shared)
@@ -74,11 +76,11 @@ def over_devices(function: Callable[..., Any], mesh: Mesh | None, split: Any, *s
 
 
 def _chunk_by_chunk(
-    function: ChunkFunction, layout: Layout, tick: Ticker, shared: Any, rows: Any
+    function: ChunkFunction, layout: Layout, tick: Ticker, shared: PyTree, rows: PyTree
 ) -> PyTree[Array]:
     """`rows` are the paths' numbers and their own arrays, for a whole number of chunks."""
 
-    def run(rows: Any) -> PyTree[Array]:
+    def run(rows: PyTree) -> PyTree[Array]:
         return function(Chunk(rows[0], rows[1], layout, tick), *shared)
 
     paths = len(rows[0])
@@ -91,7 +93,9 @@ def _chunk_by_chunk(
     return jax.tree.map(lambda leaf: leaf.reshape(paths, *leaf.shape[2:]), results)
 
 
-def _on_devices(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
+def _on_devices(
+    function: ChunkFunction, batch: Batch, own: PyTree, shared: PyTree
+) -> PyTree[Array]:
     layout, devices = batch.layout, devices_of(batch.mesh)
     chunks = -(-batch.count // (layout.lanes * len(devices)))
     numbers = jnp.arange(chunks * len(devices) * layout.lanes, dtype=jnp.int32)
@@ -104,7 +108,7 @@ def _on_devices(function: ChunkFunction, batch: Batch, own: Any, shared: Any) ->
     tick = Ticker(chunks * here * layout.tiles * batch.progress)
     rows = jnp.minimum(numbers, batch.count - 1), jax.tree.map(padded, own)
 
-    def run(rows: Any, shared: Any) -> PyTree[Array]:
+    def run(rows: PyTree, shared: PyTree) -> PyTree[Array]:
         return _chunk_by_chunk(function, layout, tick, shared, rows)
 
     results = over_devices(run, batch.mesh, rows, shared)
@@ -112,14 +116,18 @@ def _on_devices(function: ChunkFunction, batch: Batch, own: Any, shared: Any) ->
 
 
 @eqx.filter_jit
-def _in_one_program(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
+def _in_one_program(
+    function: ChunkFunction, batch: Batch, own: PyTree, shared: PyTree
+) -> PyTree[Array]:
     mesh = batch.mesh
     divides = mesh is not None and batch.paths and batch.paths % mesh.size == 0
     spec = PartitionSpec(mesh.axis_names) if mesh and divides else WHOLE
     return on_plain_arrays(_on_devices, function, batch, own, shared, specs=spec)
 
 
-def _on_threads(function: ChunkFunction, batch: Batch, own: Any, shared: Any) -> PyTree[Array]:
+def _on_threads(
+    function: ChunkFunction, batch: Batch, own: PyTree, shared: PyTree
+) -> PyTree[Array]:
     layout, chunks = batch.layout, -(-batch.count // batch.layout.lanes)
     work = layout.lanes * max(layout.steps, _SHORTEST_PATH) * max(layout.width, 1)
     # A power of two, so that most numbers of paths share a program. Cores end at about one time.
@@ -134,7 +142,9 @@ def _on_threads(function: ChunkFunction, batch: Batch, own: Any, shared: Any) ->
     return join_batches(run, batch.count, each * layout.lanes, batch.paths is not None)
 
 
-def over_paths(function: ChunkFunction, batch: Batch, own: Any, *shared: Any) -> PyTree[Array]:
+def over_paths(
+    function: ChunkFunction, batch: Batch, own: PyTree, *shared: PyTree
+) -> PyTree[Array]:
     """`function(chunk, *shared)` for every chunk, compiled, with its results joined.
 
     Args:

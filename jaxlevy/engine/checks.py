@@ -1,5 +1,6 @@
 """What is checked before and after the paths are run."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -26,12 +27,12 @@ _MOST_OVERSHOT = 0.02
 _MARK_HINT = " With throw=False, simulate marks such paths in Solution.ok."
 
 
-def _readable_now(tree: Any) -> bool:
+def _readable_now(tree: PyTree) -> bool:
     leaves = jax.tree.leaves(tree)
     return not is_traced(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
 
 
-def _report_on(check: Any, *arguments: Any) -> Check:
+def _report_on(check: Callable[..., list[Fault]], *arguments: Any) -> Check:
     """Concrete values are checked by NumPy, which compiles nothing."""
     if _readable_now(arguments):
         faults = check(*on_host(arguments))
@@ -41,11 +42,11 @@ def _report_on(check: Any, *arguments: Any) -> Check:
 
 
 @plain_jit
-def _compiled_report(check: Any, arguments: Any) -> Report:
+def _compiled_report(check: Callable[..., list[Fault]], arguments: Any) -> Report:
     return report(check(*arguments))
 
 
-def _start_faults(model: Any, x0: State) -> list[Fault]:
+def _start_faults(model: PyTree, x0: State) -> list[Fault]:
     faults = parameter_faults(model)
     for path, leaf in jax.tree.leaves_with_path(x0):
         name = "x0" + jax.tree_util.keystr(path).replace("{", "{{").replace("}", "}}")
@@ -53,7 +54,7 @@ def _start_faults(model: Any, x0: State) -> list[Fault]:
     return faults
 
 
-def check_start(model: Any, x0: State) -> Check:
+def check_start(model: PyTree, x0: State) -> Check:
     """The faults of the start and of the model, but for its drivers, which a scheme checks."""
 
     def is_driver(node: Any) -> bool:
@@ -69,13 +70,13 @@ def _floor_faults(lowest: State, x0: State) -> list[Fault]:
     return [Fault(x < floor, message, (floor, x)) for floor, x in floors]
 
 
-def check_floor(equation: AbstractEquation, one: PyTree[Any], x0: State) -> Check:
+def check_floor(equation: AbstractEquation, one: PyTree, x0: State) -> Check:
     """The fault of a start below the equation's floor. `one` has the shapes of one path's state."""
     lowest = equation.lowest(one)
     return [] if lowest is None else _report_on(_floor_faults, lowest, x0)
 
 
-def nan_below_floor(equation: AbstractEquation, one: PyTree[Any], x0: State | None) -> State | None:
+def nan_below_floor(equation: AbstractEquation, one: PyTree, x0: State | None) -> State | None:
     """For `throw=False`: starts below the floor become NaN, so that each fails as its own path."""
     lowest = None if x0 is None else equation.lowest(one)
     if lowest is None:
@@ -94,11 +95,13 @@ def constant_if_bad(model: T) -> T:
 
 
 @plain_jit
-def _constant_if_bad(model: Any, traced: T) -> T:
+def _constant_if_bad(model: PyTree, traced: T) -> T:
     return constant_where(any_bad(parameter_faults(model)), traced)
 
 
-def path_faults(not_finite: Any, too_many_jumps: Any, limit: int | None, hint: str) -> list[Fault]:
+def path_faults(
+    not_finite: Array, too_many_jumps: Array, limit: int | None, hint: str
+) -> list[Fault]:
     """The faults of paths with too many jumps, and of those that are not finite."""
     among = f"on {{:.0f}} of {np.size(not_finite)} paths"
     too_many = (
@@ -153,7 +156,7 @@ def check_stops(stop: Stop, limit: int | None) -> Check:
     return _report_on(_stop_faults, stop, limit)
 
 
-def overshoot_fault(share: Any) -> Fault:
+def overshoot_fault(share: Array) -> Fault:
     """For the share of paths that a ramp took past a zero of their rate.
 
     Each partial jump there moves the rate by much of its size, so their derivatives multiply.
@@ -166,7 +169,7 @@ def overshoot_fault(share: Any) -> Fault:
     return Fault(share > _MOST_OVERSHOT, message, (share,))
 
 
-def _overshoot_faults(overshot: Any, ok: Any) -> list[Fault]:
+def _overshoot_faults(overshot: Array, ok: Array) -> list[Fault]:
     return [overshoot_fault((overshot & ok).mean())]
 
 

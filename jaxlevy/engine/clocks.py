@@ -97,7 +97,7 @@ def leading_words(
 
 
 def _leading_or(
-    pseudo_random: Array, leading: Leading | None, stream: Any, order: Int[Array, " lanes"]
+    pseudo_random: Array, leading: Leading | None, stream: Array | int, order: Int[Array, " lanes"]
 ) -> UInt32[Array, " lanes"]:
     if leading is None:
         return pseudo_random
@@ -108,7 +108,7 @@ def _leading_or(
 
 
 def _uniforms(
-    noise: OrderedNoise, leading: Leading | None, paths: Array, stream: Any, count: Array
+    noise: OrderedNoise, leading: Leading | None, paths: Array, stream: Array | int, count: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The choice and the rank of a stream's jump number `count`, and the wait that follows it."""
     source, dtype = noise.source.stream(stream + 1), noise.most_jumps.dtype

@@ -147,7 +147,7 @@ def stage_event_motion(
     equation: AbstractEquation,
     solver: AbstractSolver,
     track: Trackers,
-    x: PyTree[Any],
+    x: PyTree,
     dtype: DTypeLike,
     mesh: Mesh | None = None,
 ) -> EventMotion:

@@ -5,13 +5,14 @@ product reaches every parameter that the paths share. So a derivative first runs
 which paths fail, and then differentiates one in which a sound path stands in for each of them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._core.arrays import any_left
 from .._core.derivatives import constant_where, frozen
@@ -21,7 +22,7 @@ from .progress import Ticker
 from .scan import Ends, nan_where, solve
 
 
-def _by_path(condition: Bool[Array, " paths"], chosen: Any, others: Any) -> Any:
+def _by_path(condition: Bool[Array, " paths"], chosen: PyTree, others: PyTree) -> PyTree:
     def choose(first: Array, second: Array) -> Array:
         return jnp.where(condition.reshape(-1, *[1] * (first.ndim - 1)), first, second)
 
@@ -29,17 +30,17 @@ def _by_path(condition: Bool[Array, " paths"], chosen: Any, others: Any) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _solve(arguments: tuple[Any, ...]) -> Ends:
+def _solve(arguments: tuple[PyTree, ...]) -> Ends:
     return solve(*arguments)
 
 
 @_solve.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
     [(chunk, *shared)] = frozen(primals)
     first = solve(chunk._replace(tick=Ticker(0)), *shared)
     failed = first.not_finite
 
-    def guard(dot: Array | None, value: Any) -> Any:
+    def guard(dot: Array | None, value: Any) -> PyTree:
         # If every path failed, none can stand in.
         return value if dot is None else constant_where(failed.all(), value)
 
@@ -53,7 +54,7 @@ def _(primals: Any, tangents: Any) -> Any:
     return eqx.filter_jvp(sound_paths, primals, tangents)
 
 
-def solve_past_failures(chunk: Chunk, *shared: Any) -> Ends:
+def solve_past_failures(chunk: Chunk, *shared: PyTree) -> Ends:
     """`solve`, in which a path that stops being finite is a constant."""
     return _solve((chunk, *shared))
 
@@ -76,19 +77,20 @@ def _stops_if_ramped(ends: Ends, arguments: tuple[Any, ...]) -> Stop | None:
 
 
 @_stops_if_ramped.def_jvp
-def _(primals: Any, _tangents: Any) -> Any:
+def _(primals: PyTree, _tangents: PyTree) -> PyTree:
     stop = _stops_without_ramps(*primals)
     return stop, Stop(None, jnp.zeros_like(stop.value))  # pyright: ignore[reportArgumentType]
 
 
-def solve_checking_rates(chunk: Chunk, run: Any, *shared: Any) -> Ends:
+def solve_checking_rates(chunk: Chunk, run: Callable[..., Ends], *shared: PyTree) -> Ends:
     """`run`, which is one of the two forms of `solve`, for an equation with a rate.
 
     A ramped pass goes on at a negative rate, since its own partial jumps may have led there. So a
     chunk in which that happens is run again without the ramp, to see whether the model does.
     """
     ends = run(chunk, *shared)
-    plain: Any = _stops_if_ramped(ends, (chunk, *shared))
+    plain = _stops_if_ramped(ends, (chunk, *shared))
+    assert plain is not None and ends.stop is not None
     bad = plain.cause == Cause.BAD_RATE
     final, xs, tracked = jax.vmap(nan_where)(bad, (ends.final, ends.xs, ends.tracked))
     not_finite, stop = ends.not_finite | bad, ends.stop.noting(bad, Cause.BAD_RATE, plain.value)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._core.cpu import join_vectors, split_vectors
 from .._core.derivatives import constant_where
@@ -14,10 +14,10 @@ from .._core.scalars import entry_by_entry
 T = TypeVar("T")
 
 
-def each_lane(function: Callable[..., T], *own: Any, shared: tuple[Any, ...] = ()) -> T:
+def each_lane(function: Callable[..., T], *own: PyTree, shared: tuple[Any, ...] = ()) -> T:
     """`function(*own, *shared)` for each path. `own` and the result have their vectors split."""
 
-    def one(*own: Any) -> Any:
+    def one(*own: PyTree) -> PyTree:
         return split_vectors(function(*join_vectors(own), *shared))
 
     return jax.vmap(entry_by_entry(one), -1, -1)(*own)
@@ -35,7 +35,7 @@ def choose(condition: Bool[Array, " lanes"], chosen: T, others: T) -> T:
 def only_lanes(
     wanted: Bool[Array, " lanes"],
     function: Callable[..., T],
-    *own: Any,
+    *own: PyTree,
     shared: tuple[Any, ...] = (),
 ) -> T:
     """`each_lane` for reverse mode, where the results of the other paths will be thrown away.

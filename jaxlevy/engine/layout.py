@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     def rows(self) -> int:
         return self.tile_blocks * self.block_length
 
-    def tile(self, paths: Int[Array, " lanes"], index: Any) -> Tile:
+    def tile(self, paths: Int[Array, " lanes"], index: Array | int) -> Tile:
         blocks = index * self.tile_blocks + jnp.arange(self.tile_blocks, dtype=jnp.int32)
         return Tile(paths, blocks, self.block_length, self.steps, self.kernel_numbers)
 
@@ -54,7 +54,7 @@ def _even_parts(total: int, largest: int) -> tuple[int, int]:
     return parts, -(-total // parts)
 
 
-def devices_of(mesh: Any) -> list[Any]:
+def devices_of(mesh: object) -> list[Any]:
     """The devices that will run the paths. It checks `mesh`."""
     if not isinstance(mesh, Mesh | None):
         raise TypeError(

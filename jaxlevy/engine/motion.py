@@ -1,7 +1,7 @@
 """All of the user's code for one path, staged: its step, and its trackers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -61,7 +61,9 @@ class Motion(AbstractMotion):
     watch: Callable[..., Tracked]
 
 
-def solver_step(model: Any, t: Float[Array, ""], x: State, dt: Array, noise: Any) -> State:
+def solver_step(
+    model: PyTree, t: Float[Array, ""], x: State, dt: Array, noise: Sequence[Array]
+) -> State:
     equation, solver = cast(model, t.dtype)
     moved = solver.step(equation, t, x, dt, noise)
     return like_state(f"{type(solver).__name__}.step", moved, x, lambda shape: [shape])
@@ -113,7 +115,7 @@ def stage_motion(
     equation: AbstractEquation,
     solver: AbstractSolver,
     track: Trackers,
-    x: PyTree[Any],
+    x: PyTree,
     dtype: DTypeLike,
     mesh: Mesh | None = None,
 ) -> Motion:

@@ -1,10 +1,11 @@
 """What the event loop's noise must know of the equation: where its rates start and can move."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import is_traced
 from .._core.derivatives import frozen, is_differentiated
@@ -18,7 +19,9 @@ from .event_motion import EventMotion
 
 
 @plain_jit
-def _start_rates(rates: Staged, t0: Array, shared: State | None, own: State | None) -> Any:
+def _start_rates(
+    rates: Staged, t0: Array, shared: State | None, own: State | None
+) -> Sequence[Array]:
     if own is None:
         return rates(t0, shared)
     return [jnp.nanmean(rate) for rate in jax.vmap(lambda x: rates(t0, x))(own)]
@@ -37,7 +40,7 @@ def jump_terms(
     return tuple(JumpTerm(term.measure, rates[number], term.compensated) for number, term in terms)
 
 
-def ramped_where_needed(noise: OrderedNoise, motion: EventMotion, *others: Any) -> OrderedNoise:
+def ramped_where_needed(noise: OrderedNoise, motion: EventMotion, *others: PyTree) -> OrderedNoise:
     """A derivative in anything that moves a path can move a rate that reads the state.
 
     `others` are the starts and the grid.

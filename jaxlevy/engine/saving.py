@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._core.arrays import as_float, is_traced, numpy_for
+from .._core.arrays import Real, as_float, is_traced, numpy_for
 from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, enforce
 from ..grid import precise_times
@@ -57,13 +58,15 @@ class SavedTimes(eqx.Module):
 Saving = SavedTimes | Literal["steps"] | None
 
 
-def saved_on_grid(ts: Any, step: np.ndarray, layout: Layout, fraction: Any = None) -> SavedTimes:
+def saved_on_grid(ts: Real, step: np.ndarray, layout: Layout, fraction: Any = None) -> SavedTimes:
     """The times `ts`, which start the concrete, sorted steps `step` or lie `fraction` into them."""
     window = int(np.bincount(step // layout.rows).max())
     return SavedTimes(ts, step.astype(np.int32), fraction, window)  # pyright: ignore[reportArgumentType]
 
 
-def _locate(ts: Any, t0: Any, t1: Any, times: Any, steps: int, rounding: Any) -> tuple[Any, Any]:
+def _locate(
+    ts: Real, t0: Real, t1: Real, times: Real, steps: int, rounding: Real
+) -> tuple[PyTree, PyTree]:
     """The step of each time, and how far through it the time is. `times` is an uneven grid's."""
     xp = numpy_for((ts, t0, t1, times))
     if times is None:
@@ -80,7 +83,9 @@ def _locate(ts: Any, t0: Any, t1: Any, times: Any, steps: int, rounding: Any) ->
     return step + to_end.astype(np.int32), xp.where(to_start | to_end, 0, fraction)
 
 
-def as_saving(save_at: Any, t0: Any, t1: Any, grid: Any, layout: Layout, dtype: Any) -> Saving:
+def as_saving(
+    save_at: Any, t0: Real, t1: Real, grid: Any, layout: Layout, dtype: DTypeLike
+) -> Saving:
     """What a user asked to save. `grid` is the user's too: `None`, or times that were checked."""
     if isinstance(save_at, str) and save_at != "steps":
         raise ValueError(f'save_at must be None, "steps" or times, got {save_at!r}.')

@@ -4,13 +4,14 @@ Inside the loop the paths are on the last axis of every array, which is the one 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.cpu import join_vectors, materialise, split_vectors
 from ..grid import Steps, TimeGrid
@@ -72,16 +73,16 @@ def advance(
         keep_states: Whether to return the state before each step, stacked on a first axis.
     """
 
-    def step_path(step: Steps, position: Any, noise: Any) -> Any:
+    def step_path(step: Steps, position: Position, noise: Increments) -> Position:
         x = motion.move(step.start, position.x, step.length, noise)
         return Position(x, motion.watch(position.tracked, step.end, x))
 
     # Recomputing a step is cheaper than storing what the coefficients computed in it.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step_paths(position: Any, inputs: Any) -> tuple[Any, Any]:
+    def step_paths(position: Position, inputs: PyTree) -> tuple[PyTree, PyTree]:
         step, noise, is_real = inputs
 
-        def take(position: Any) -> Any:
+        def take(position: Position) -> Position:
             return each_lane(functools.partial(step_path, step), position, noise)
 
         moved = (
@@ -94,7 +95,7 @@ def advance(
     return join_vectors(position), join_vectors(states, axis=1)
 
 
-def nan_where(failed: Bool[Array, ""], results: Any) -> Any:
+def nan_where(failed: Bool[Array, ""], results: PyTree) -> PyTree:
     """One path's results, with NaN for their floats if it `failed`."""
 
     def spoil(leaf: Array) -> Array:
@@ -125,18 +126,23 @@ def conclude(
     return jax.vmap(one, -1)(position, saved, too_many_jumps)
 
 
-def _sweep(chunk: Chunk, noise: AbstractNoise, visit: Any, start: Any) -> tuple[Any, Any, Array]:
+def _sweep(
+    chunk: Chunk,
+    noise: AbstractNoise,
+    visit: Callable[[PyTree, Tile, Increments], PyTree],
+    start: PyTree,
+) -> tuple[PyTree, PyTree, Array]:
     """Scan `visit(carry, tile, increments)` over the tiles. Also marks who passed `max_jumps`."""
     layout, limit = chunk.layout, noise.jump_limit
 
     # A gradient draws each tile again rather than storing it.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run_tile(state: tuple[Any, Array], index: Int[Array, ""]) -> tuple[Any, Any]:
+    def run_tile(state: tuple[Any, Array], index: Int[Array, ""]) -> tuple[PyTree, PyTree]:
         (carry, jumps), tile = state, layout.tile(chunk.paths, index)
         carry, output = visit(carry, tile, noise.draw(tile))
         return (carry, jumps if limit is None else jumps + noise.count_jumps(tile)), output
 
-    def counted(state: Any, index: Array) -> Any:
+    def counted(state: PyTree, index: Array) -> PyTree:
         chunk.tick()
         return run_tile(state, index)
 
@@ -207,7 +213,9 @@ def solve(
     has_spare_steps = layout.tiles * layout.rows > grid.steps
     through_tile = functools.partial(_through_tile, motion, noise, grid, saving, has_spare_steps)
 
-    def visit(carry: tuple[Position, Any], tile: Tile, increments: Increments) -> tuple[Any, Any]:
+    def visit(
+        carry: tuple[Position, Any], tile: Tile, increments: Increments
+    ) -> tuple[PyTree, PyTree]:
         position, xs = through_tile(carry[0], tile, increments)
         if not isinstance(saving, SavedTimes):
             return (position, None), xs

@@ -1,14 +1,14 @@
 """The entry points: `simulate` and `increments`."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_count, cast, common_dtype, is_traced
 from .._core.faults import Check, enforce, raise_known
@@ -234,7 +234,7 @@ def increments(
         return enforce(jnp.where(failed, jnp.nan, values), *checks)
 
 
-def _starts(x0: Any, paths: Any) -> tuple[State | None, State | None, int | None]:
+def _starts(x0: PyTree, paths: int | None) -> tuple[State | None, State | None, int | None]:
     """The start that all paths share or else those of each, and the number of paths."""
     if not isinstance(x0, PerPath):
         return as_state(x0, "x0"), None, paths
@@ -251,7 +251,12 @@ def _one_row(leaf: Array) -> jax.ShapeDtypeStruct:
 
 
 def _batch(
-    paths: Any, grid: TimeGrid, width: int, mesh: Any, progress: bool, events: bool = False
+    paths: int | None,
+    grid: TimeGrid,
+    width: int,
+    mesh: Mesh | None,
+    progress: bool,
+    events: bool = False,
 ) -> Batch:
     paths = None if paths is None else as_count(paths, "paths")
     layout = plan_layout(paths or 1, grid.steps, width, mesh, events=events)

@@ -33,7 +33,7 @@ class _Settings(NamedTuple):
     leaves: tuple[Any, ...]
 
 
-def _call(settings: _Settings, arrays: list[Array], *more: Any) -> Any:
+def _call(settings: _Settings, arrays: list[Array], *more: PyTree) -> PyTree:
     unused = iter(arrays)
     leaves = [next(unused) if leaf is None else leaf for leaf in settings.leaves]
     return settings.function(*jax.tree.unflatten(settings.structure, leaves), *more)
@@ -44,7 +44,7 @@ def _compiled_call() -> Callable[..., Any]:
     return jax.jit(_call, static_argnums=0, compiler_options=cpu.wide_vectors())
 
 
-def for_threads(function: Callable[..., T], *shared: Any) -> Callable[..., T]:
+def for_threads(function: Callable[..., T], *shared: PyTree) -> Callable[..., T]:
     """`lambda *arrays: function(*shared, *arrays)`, compiled for one core and cheap to call.
 
     Leaves of `shared` that are not arrays are static.

@@ -1,12 +1,14 @@
 """The parts of one turn of the event loop, for all the paths of a chunk at once."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.cpu import materialise, split_vectors
 from .._core.derivatives import frozen
@@ -69,7 +71,7 @@ class Place(NamedTuple):
     brownian: tuple[Lanes, ...]
 
     @classmethod
-    def at_start(cls, lanes: int, motions: int, dtype: Any) -> "Place":
+    def at_start(cls, lanes: int, motions: int, dtype: DTypeLike) -> "Place":
         return cls(jnp.ones(lanes, dtype), (jnp.zeros(lanes, dtype),) * motions)
 
     def towards(self, end: "Place", rest: Lanes, normals: Any) -> "Place":
@@ -114,11 +116,13 @@ class Turn:
         self.row = jnp.minimum(state.row, self.leg.rows - 1)
         self.dtype, self.lanes = self.leg.normals.dtype, len(self.leg.paths)
 
-    def _call(self, wanted: Array, function: Any, *own: Any, shared: Any = ()) -> Any:
+    def _call(
+        self, wanted: Array, function: Callable[..., PyTree], *own: PyTree, shared: PyTree = ()
+    ) -> PyTree:
         run = functools.partial(only_lanes, wanted) if self.backward else each_lane
         return run(function, *own, shared=shared)
 
-    def _vector(self, entries: Any) -> Any:
+    def _vector(self, entries: Sequence[Lanes]) -> PyTree:
         return split_vectors(
             jnp.stack(entries) if entries else jnp.zeros((0, self.lanes), self.dtype), 2
         )
@@ -220,7 +224,7 @@ class Turn:
             found |= ramped & (now[kind] >= 0) & (now[kind] < _SWITCHED_OFF * was[kind])
         return found
 
-    def follow(self, plan: Plan, t: Lanes, dt: Lanes, last: State, after: State) -> Any:
+    def follow(self, plan: Plan, t: Lanes, dt: Lanes, last: State, after: State) -> PyTree:
         """The trackers' states after the stretch."""
         x, tracked, _ = self.state.position
         if self.motion.follow is None:

@@ -4,6 +4,8 @@ import math
 from typing import Any, NoReturn
 
 import numpy as np
+from jax.typing import DTypeLike
+from tqdm import tqdm
 
 from .coupling import REFINEMENT
 from .estimate import Estimate
@@ -54,7 +56,7 @@ class Refinement:
     """One run of the adaptive loop. Each pass adds paths or a level, and both use up the budget."""
 
     def __init__(
-        self, sampler: Sampler, rmse: float, budget: float, lanes: int, dtype: Any, bar: Any
+        self, sampler: Sampler, rmse: float, budget: float, lanes: int, dtype: DTypeLike, bar: tqdm
     ):
         self._sampler, self._rmse, self._budget = sampler, rmse, budget
         self._lanes, self._dtype, self._bar = lanes, np.dtype(dtype), bar

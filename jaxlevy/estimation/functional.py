@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._core.staging import Staged, stage
@@ -16,7 +17,7 @@ from ..solver.solution import Solution
 from .paths import Problem
 
 
-def _one_value(fn: Callable[[Solution], Any], path: Solution) -> Float[Array, ""]:
+def _one_value(fn: Callable[[Solution], ArrayLike], path: Solution) -> Float[Array, ""]:
     result = call_user("fn", fn, path=path)
     is_number = eqx.is_array_like(result) and not jnp.iscomplexobj(result)
     if not is_number or jnp.shape(result) != ():
@@ -28,7 +29,9 @@ def _one_value(fn: Callable[[Solution], Any], path: Solution) -> Float[Array, ""
     return jnp.asarray(result).astype(path.ts.dtype)
 
 
-def stage_functional(fn: Callable[[Solution], Any], problem: Problem, mesh: Mesh | None) -> Staged:
+def stage_functional(
+    fn: Callable[[Solution], ArrayLike], problem: Problem, mesh: Mesh | None
+) -> Staged:
     """The user's function of one path. `mesh` is given if it will be called on the devices."""
 
     def at_one_time(shape: tuple[int, ...]) -> Any:

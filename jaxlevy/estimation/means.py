@@ -1,12 +1,12 @@
 """The entry point `estimate`: a mean over paths that are already simulated."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.faults import Fault, compiled
 from .._core.user import call_user
@@ -14,7 +14,7 @@ from ..solver.solution import Solution
 from .estimate import Estimate, from_samples
 
 
-def estimate(fn: Callable[[Solution], Any], solution: Solution) -> Estimate:
+def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimate:
     """The mean of `fn` over simulated paths, with a standard error that is right for their source.
 
     Under `Sobol`, the error comes from the spread between the copies. The spread between the paths
@@ -49,7 +49,7 @@ def estimate(fn: Callable[[Solution], Any], solution: Solution) -> Estimate:
             "to simulate, or use jax.vmap over several batches."
         )
 
-    def of_path(final: Any, xs: Any, tracked: Any, ok: Array) -> Array:
+    def of_path(final: PyTree, xs: PyTree, tracked: PyTree, ok: Array) -> Array:
         value = call_user("fn", fn, path=Solution(final, solution.ts, xs, tracked, ok))
         if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
             raise ValueError(f"fn must return a real number or array for one path, got {value!r}.")

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
@@ -41,7 +41,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 2**10, 2**15
 
 @noting_mesh
 def expectation(
-    fn: Callable[[Solution], Any],
+    fn: Callable[[Solution], ArrayLike],
     sde: AbstractEquation,
     x0: State,
     t1: Real,
@@ -138,7 +138,7 @@ def expectation(
         return Refinement(sampler, rmse, budget, lanes, dtype, bar).run(first_steps)
 
 
-def _positive(value: Any, name: str) -> float:
+def _positive(value: Real, name: str) -> float:
     as_scalar(value, name)
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}.")

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._core.faults import Fault
 from ..engine.batch import automatic, over_devices
@@ -26,7 +26,7 @@ from ..engine.scan import advance, begin, conclude, shared_start
 from ..engine.turn import Leg
 from ..grid import TimeGrid, equal_spacing
 from ..process import AbstractDriver
-from ..schemes.base import AbstractScheme, Tile
+from ..schemes.base import AbstractLaw, AbstractScheme, Tile
 from ..schemes.noise import Noise, build_noise
 from ..schemes.ordered import JumpTerm, OrderedNoise, build_ordered_noise
 from ..solver.solution import Solution
@@ -111,18 +111,23 @@ def prepare_law(
 
 
 def make_level(
-    fine: Any, coarse: Any, segments: Any, coupled: Any, even: Any, one_cutoff: bool
+    fine: Any,
+    coarse: Any,
+    segments: Array,
+    coupled: Array,
+    even: Array,
+    one_cutoff: bool,
 ) -> Level:
     """`coarse` is the fine law of the level below. `one_cutoff` promises that it has all jumps."""
     if isinstance(fine, OrderedNoise):
         below = dataclasses.replace(coarse.sharing_jumps(coarse), source=fine.source)
         return Level((fine.sharing_jumps(coarse), below), segments, coupled, even)
 
-    def pair(law: Any, below: Any, members: tuple[int, ...]) -> Pair:
+    def pair(law: AbstractLaw, below: Any, members: tuple[int, ...]) -> Pair:
         if one_cutoff or not isinstance(law, SegmentLaw):
             return Pair(law, None)
 
-        def higher(law: Any, below: Any) -> HigherCutoff:
+        def higher(law: SegmentLaw, below: SegmentLaw) -> HigherCutoff:
             return HigherCutoff(law, below, coupled)
 
         return Pair(law, (jax.vmap(higher) if len(members) > 1 else higher)(law, below))
@@ -236,10 +241,10 @@ def other_causes(randomness: Randomness) -> str:
     return causes + ("" if limit is None else f" Or a path had more jumps than max_jumps={limit}.")
 
 
-def on_devices(function: Callable[..., Any], problem: Problem, *shared: Any) -> Any:
+def on_devices(function: Callable[..., Any], problem: Problem, *shared: PyTree) -> PyTree:
     """`function(device_number, problem, *shared)` on each device, stacked along a leading axis."""
 
-    def run(numbers: Array, *arguments: Any) -> Any:
+    def run(numbers: Array, *arguments: Any) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[None], function(numbers[0], *arguments))
 
     numbers = jnp.arange(problem.devices, dtype=jnp.int32)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.faults import Fault, Report, report, reporting
 from .._core.special import safe_sqrt
@@ -142,7 +142,7 @@ def run_plan(
     levels, faults = _stack_levels(problem, randomness, plan, segments, even)
     dealt = _deal_batches(rows, segments, problem.devices)
 
-    def run_batches(device: Array, problem: Problem, fn: Staged, levels: Level) -> Any:
+    def run_batches(device: Array, problem: Problem, fn: Staged, levels: Level) -> PyTree:
         def run_batch(batch: Array) -> tuple[Array, Array]:
             return _run_batch(fn, problem, _pick(levels, batch[0]), batch[1], batch[2], length)
 

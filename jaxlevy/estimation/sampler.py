@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._core import cpu
 from .._core.arrays import is_eager
@@ -26,6 +25,7 @@ from .paths import (
     Level,
     Problem,
     Randomness,
+    Row,
     make_level,
     on_devices,
     other_causes,
@@ -44,7 +44,7 @@ _WAVE = 4
 _prepare_law, _make_level = compiled(prepare_law), plain_jit(make_level)
 
 
-def refuse_traced(tree: Any) -> None:
+def refuse_traced(tree: PyTree) -> None:
     if not is_eager(tree):
         raise TypeError(
             "expectation(rmse=...) chooses its levels from the values that it sees, so it cannot "
@@ -58,13 +58,13 @@ def _capacity(problem: Problem) -> int:
     return max(_CALL_NUMBERS // (problem.lanes * max(state_size(problem.x0), 1)), 1)
 
 
-def _run_rows(problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
+def _run_rows(problem: Problem, level: Level, first: Array, stop: Array) -> Solution:
     """The rows from `first` to `stop`, dealt to the devices in turn. Other places are filler."""
 
-    def run(device: Array, problem: Problem, level: Level, first: Any, stop: Any) -> Solution:
+    def run(device: Array, problem: Problem, level: Level, first: Array, stop: Array) -> Solution:
         start = start_row(problem, level)
 
-        def fill(place: Array, rows: Any) -> Any:
+        def fill(place: Array, rows: Row) -> PyTree:
             index = first + place * problem.devices + device
             row = lax.fori_loop(
                 np.int32(0),

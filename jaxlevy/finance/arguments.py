@@ -1,6 +1,7 @@
 """Arrays of option terms: converting them, and faults that name the entry."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ from jaxtyping import Array, Bool
 from .._core.arrays import as_float, cast, common_dtype
 from .._core.faults import Fault
 
+# True, False or an array of them.
+Flags = bool | Sequence[bool] | np.ndarray | Array
 
-def broadcast_terms(call: Any = True, **terms: Any) -> list[Array]:
+
+def broadcast_terms(call: Flags = True, **terms: Any) -> list[Array]:
     """The terms in one shape and one precision, and last the sign: 1 for a call, -1 for a put."""
     arrays = {name: as_float(value, name) for name, value in terms.items()}
     flags = call if isinstance(call, Array) else np.asarray(call)

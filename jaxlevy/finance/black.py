@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfcx, ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import Real
 from .._core.derivatives import constant_where
@@ -15,6 +15,7 @@ from .._core.durable import durable_jvp, or_zeros
 from .._core.faults import Fault, compiled
 from .._core.special import gauss_legendre
 from .arguments import (
+    Flags,
     bad_entries,
     broadcast_terms,
     entry_fault,
@@ -41,7 +42,7 @@ def _mills(z: Array) -> Array:
 
 # In JAX 0.12.1, the second derivative of `erfcx` fails on arrays.
 @_mills.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     value = _mills(*primals)
     return value, tangents[0] * (1 + primals[0] * value)
 
@@ -81,7 +82,7 @@ def implied_spread(distance: Array, log_value: Array) -> Array:
 
 
 @implied_spread.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """By the implicit function theorem."""
     distance, spread = primals[0], implied_spread(*primals)
     by_distance, by_spread = jax.grad(lambda *x: log_time_value(*x).sum(), (0, 1))(distance, spread)
@@ -167,7 +168,7 @@ def black_scholes(
     *,
     rates: Real = 0.0,
     dividends: Real = 0.0,
-    call: Any = True,
+    call: Flags = True,
 ) -> Float[Array, "..."]:
     """Black–Scholes prices of European options. The arguments broadcast.
 
@@ -196,7 +197,7 @@ def implied_vol(
     *,
     rates: Real = 0.0,
     dividends: Real = 0.0,
-    call: Any = True,
+    call: Flags = True,
     throw: bool = True,
 ) -> Float[Array, "..."]:
     """The volatilities at which `black_scholes` gives `prices`. The arguments broadcast.

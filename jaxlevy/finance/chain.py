@@ -165,7 +165,9 @@ def _spot(given: Any, options: Options, name: str) -> float:
     return float(spot)
 
 
-def _dividends(spot: float, times: np.ndarray, rates: np.ndarray, forwards: np.ndarray) -> Any:
+def _dividends(
+    spot: float, times: np.ndarray, rates: np.ndarray, forwards: np.ndarray
+) -> np.ndarray:
     """The yields that take the spot to these forwards."""
     yields = rates - np.log(forwards / spot) / times
     if (far := np.flatnonzero(abs(yields) > HIGHEST_RATE)).size:

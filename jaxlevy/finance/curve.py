@@ -1,7 +1,5 @@
 """Interest rates and dividend yields by maturity."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -46,7 +44,7 @@ class Curve(Checked):
         return jnp.interp(inside, self.maturities, self.maturities * self.rates) / inside
 
 
-def as_curve(value: Any, name: str) -> Curve:
+def as_curve(value: Real, name: str) -> Curve:
     if isinstance(value, Curve):
         return value
     rate = as_float(value, name)

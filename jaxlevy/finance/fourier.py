@@ -10,7 +10,7 @@ geometrically, and Filon's rule takes out each panel's oscillation, so a slow de
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from ..measures.base import model_faults
 from ..process import LevyProcess
 from ..solver.coefficients import Constant
 from .arguments import (
+    Flags,
     bad_entries,
     broadcast_terms,
     entry_fault,
@@ -192,7 +193,7 @@ def _fourier_price(
 
 
 def fourier_price(
-    model: LocalLevy, strikes: Real, maturities: Real, *, call: Any = True, throw: bool = True
+    model: LocalLevy, strikes: Real, maturities: Real, *, call: Flags = True, throw: bool = True
 ) -> Float[Array, "..."]:
     """European prices with no sampling error, for a model whose sigma is a constant.
 

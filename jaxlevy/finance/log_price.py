@@ -1,6 +1,6 @@
 """The log of price over forward, as an equation with its solver and its trackers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -67,7 +67,7 @@ class LogPrice(AbstractEquation):
             sigma = self._sigma_at(t, x.x, x.shift)
         return x._replace(sigma=sigma, cumulant=self.driver.unchecked_cumulant(sigma))
 
-    def change(self, t: Array, x: PriceState, dt: Array, noise: Any) -> PriceState:
+    def change(self, t: Array, x: PriceState, dt: Array, noise: Sequence[Array]) -> PriceState:
         return jax.tree.map(jnp.zeros_like, x)._replace(x=x.sigma * noise[0] - x.cumulant * dt)
 
 
@@ -80,7 +80,9 @@ class ReadingEuler(Euler):
     def follows_jumps(self) -> bool:
         return self.continuous
 
-    def step(self, equation: Any, t: Array, x: PriceState, dt: Array, noise: Any) -> PriceState:
+    def step(
+        self, equation: Any, t: Array, x: PriceState, dt: Array, noise: Sequence[Array]
+    ) -> PriceState:
         return super().step(equation, t, equation.read_sigma(t, x), dt, noise)
 
 

@@ -1,12 +1,13 @@
 """The local Lévy model of a price."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_count, as_float, as_scalar, cast, common_dtype, is_traced
 from .._core.faults import Fault, Report, enforce, raise_known, reporting
@@ -33,7 +34,9 @@ from .schedule import Schedule, plan
 from .smoothing import once_differentiable
 
 
-def known_times(value: Any, name: str, faults: Any = positive_faults) -> np.ndarray:
+def known_times(
+    value: Real, name: str, faults: Callable[..., list[Fault]] = positive_faults
+) -> np.ndarray:
     """Times in float64, without `faults`. They shape the computation, so they cannot be traced."""
     if is_traced(value):
         raise TypeError(
@@ -177,7 +180,7 @@ class LocalLevy(Checked):
     def _walk(
         self,
         dates: np.ndarray,
-        terms: Any,
+        terms: PyTree,
         paths: int,
         key: PRNGKeyArray,
         scheme: AbstractScheme | None,
@@ -226,7 +229,7 @@ class LocalLevy(Checked):
         return plan(dates, self.grid, self.steps)
 
 
-def as_model(model: Any) -> LocalLevy:
+def as_model(model: object) -> LocalLevy:
     if not isinstance(model, LocalLevy):
         raise TypeError(
             f"model must be a LocalLevy, got {type(model).__name__}. Of a fit, pass Fit.model."

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import cast
 from .._core.faults import Fault, Report, report, reporting
@@ -51,10 +51,10 @@ class _Runs(AbstractNoise):
     def with_points(self, points: Points | None) -> Self:
         return dataclasses.replace(self, points=points)
 
-    def _each_run(self, function: Callable[[Noise], Any]) -> Any:
+    def _each_run(self, function: Callable[[Noise], Any]) -> PyTree:
         count = len(jax.tree.leaves(self.noise)[0])
 
-        def one(run: tuple[Noise, Array]) -> Any:
+        def one(run: tuple[Noise, Array]) -> PyTree:
             return function(run[0].with_points(share_of(self.points, run[1], count)))
 
         return lax.map(one, (self.noise, jnp.arange(count, dtype=jnp.int32)))

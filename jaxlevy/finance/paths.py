@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._core.arrays import numpy_for
+from .._core.arrays import Real, numpy_for
 from .._core.faults import Fault, Report
 from .._core.staging import Staged, stage
 from ..engine.batch import Batch, Chunk
@@ -59,12 +59,12 @@ class Walk(eqx.Module):
         start = stage(LogPrice.start, equation, np.zeros((), self.grid.dtype))
         return dataclasses.replace(self, start=start, motion=_on_the_grid(equation, start, None))
 
-    def run(self, chunk: Chunk, x0: Any = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
+    def run(self, chunk: Chunk, x0: PyTree = 0.0) -> tuple[Float[Array, "paths dates"], Soundness]:
         """The paths from `x0`, at the dates."""
         return self.watch(chunk, 0.0, 0.0, x0)[:2]
 
     def watch(
-        self, chunk: Chunk, shift: Any, rate_shift: Any, x0: Any = 0.0
+        self, chunk: Chunk, shift: Real, rate_shift: Real, x0: PyTree = 0.0
     ) -> tuple[Float[Array, "paths dates"], Soundness, Float[Array, " paths"] | None]:
         """`run`, and the extreme of the log of price over spot if the walk watches one.
 

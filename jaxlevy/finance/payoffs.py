@@ -31,12 +31,12 @@ class Marks(NamedTuple):
     summary: Float[Array, " paths"]
 
 
-def _as_maturity(value: Any) -> float:
+def _as_maturity(value: Real) -> float:
     as_scalar(value, "maturity")
     return float(known_times(value, "maturity", nonnegative_faults))
 
 
-def _as_flag(value: Any) -> bool:
+def _as_flag(value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"call and include_spot must be True or False, got {value!r}.")
     return bool(value)

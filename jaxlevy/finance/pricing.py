@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import cast
 from .._core.faults import Fault, enforce, reporting
@@ -123,7 +123,7 @@ def greeks(
 
 
 @noting_mesh
-def _simulate(keep: Any, finish: Any, model: Any, option: Any, *settings: Any) -> Any:
+def _simulate(keep: Any, finish: Any, model: PyTree, option: Any, *settings: Any) -> Any:
     """`finish` of what `keep` makes of each chunk of paths."""
     if not isinstance(option, AbstractOption):
         raise TypeError(f"option must be an option such as European(100, 1.0), got {option!r}.")

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import Real
+
 # Past these, a number is taken to be in other units.
 HIGHEST_VOL, _HIGHEST_MEDIAN_VOL, HIGHEST_RATE, _LONGEST_MATURITY = 5.0, 3.0, 1.0, 60.0
 # Maturities this close, in relative terms, differ only by float32's rounding.
@@ -39,7 +41,7 @@ class Quotes(NamedTuple):
         return np.log(self.strikes / self.spot) - (self.rates - self.dividends) * self.maturities
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray:
+def as_numbers(value: Real, name: str) -> np.ndarray:
     if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc":
         raise TypeError(f"{name} must be real numbers, with times in years, got {value!r}.")
     try:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._core.arrays import Real
 from ..schemes.base import BLOCK_STEPS
 from .quotes import SAME_TIME, distinct_times
 
@@ -41,7 +42,7 @@ class Schedule:
         )
 
 
-def refine(dates: Any, steps: int, start: float = 0.0) -> np.ndarray:
+def refine(dates: Real, steps: int, start: float = 0.0) -> np.ndarray:
     """Times after `start` through sorted `dates`. No step to a date exceeds `date / steps`."""
     pieces = [
         np.linspace(before, date, math.ceil(steps * (1 - before / date) * (1 - SAME_TIME)) + 1)[1:]

@@ -6,11 +6,10 @@ which estimates the density at the step. The kernel has no second moment, so its
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.derivatives import first_order, refuse_derivative
 from .._core.durable import durable_jvp, or_zeros
@@ -22,12 +21,12 @@ _SECOND_ORDER = (
 )
 
 
-def once_differentiable(value: Any) -> Any:
+def once_differentiable(value: PyTree) -> PyTree:
     """The identity on what paths gave, which refuses to be differentiated twice."""
     return first_order(value, _SECOND_ORDER)
 
 
-def already_differentiated(slopes: Any) -> Any:
+def already_differentiated(slopes: PyTree) -> PyTree:
     """The identity on pathwise derivatives, which refuses another."""
     return refuse_derivative(slopes, _SECOND_ORDER)
 
@@ -48,7 +47,7 @@ def step(x: Array, width: Array) -> Array:
 
 
 @step.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
     x, width = primals
     square = jnp.minimum((x / width) ** 2, 400)
     kernel = (3 - square) * jnp.exp(-square / 2) / (2 * math.sqrt(2 * math.pi) * width)
@@ -62,5 +61,5 @@ def hinge(gap: Array, x: Array, width: Array) -> Array:
 
 
 @hinge.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: PyTree, tangents: PyTree) -> PyTree:
     return hinge(*primals), step(*primals[1:]) * or_zeros(tangents[0], primals[0])

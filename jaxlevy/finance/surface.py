@@ -198,7 +198,7 @@ def _minimise(
     # Each knot needs some paths.
     chosen = BATCH_PATHS * (1 if len(objective.start) < 200 else 2)
 
-    def take_round(paths: int, bar: Any) -> float:
+    def take_round(paths: int, bar: tqdm) -> float:
         sample = objective.sample(descent.point, paths, chosen)
         residuals, jacobian = (
             functools.partial(f, sample) for f in (objective.residuals, objective.jacobian)

@@ -5,7 +5,7 @@ runs only if those before it left a point open.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -103,7 +103,7 @@ def log_step_density(
     process: LevyProcess,
     dt: Float[Array, " steps"],
     dz: Float[Array, " steps"],
-    row: Any,
+    row: Array,
     nodes: int | None,
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
     """The log density of each move `dz` in its time `dt`. Faults name the step by its `row`."""
@@ -140,7 +140,7 @@ def normal_scores(
     process: LevyProcess,
     dt: Float[Array, " steps"],
     dz: Float[Array, " steps"],
-    row: Any,
+    row: Array,
     nodes: int | None,
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
     """The standard normal with the quantile of each move. The arguments are as for its density."""

@@ -1,12 +1,11 @@
 """What the inversion must know of particular families. Any other needs only its cumulant."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact
 
+from .._core.arrays import Real
 from ..measures.atoms import Atoms
 from ..measures.base import AbstractMeasure, Sum
 from ..measures.branches import Branches
@@ -37,7 +36,7 @@ class FromPeak(AbstractMeasure):
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         return self.measure.split_cumulant(s, self.shortest)[0]
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         return self.measure.strip()
 
 

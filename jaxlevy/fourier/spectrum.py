@@ -4,12 +4,13 @@ Nothing here has a derivative. It only decides where the inversion integrals are
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .._core.derivatives import frozen
@@ -20,7 +21,7 @@ from .families import recurring_decay
 RUNGS = 512
 
 
-def negligible_depth(dtype: Any) -> float:
+def negligible_depth(dtype: DTypeLike) -> float:
     """A term that is smaller than another by `exp` of this is lost in its rounding."""
     return 18.0 if dtype == np.float32 else 32.0
 
@@ -64,7 +65,7 @@ class Spectrum(NamedTuple):
         return self._replace(reach=jnp.minimum(reach, highest))
 
 
-def _log_frequencies(dtype: Any) -> np.ndarray:
+def _log_frequencies(dtype: DTypeLike) -> np.ndarray:
     """Wide enough for any units, with squares that are finite."""
     span, count = (41, 256) if dtype == np.float32 else (100, 512)
     return np.linspace(-span, span, count, dtype=dtype)

@@ -1,7 +1,6 @@
 """Jumps of a few fixed sizes."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +48,7 @@ class Atoms(AbstractMeasure):
         return True
 
     def branches(self) -> Branches:
-        def each(value: Any) -> Array:
+        def each(value: Real) -> Array:
             return jnp.tile(jnp.asarray(value, self.sizes.dtype), (len(self.sizes), 1))
 
         return Branches(

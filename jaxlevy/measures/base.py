@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
 from .._core.derivatives import refuse_derivative
@@ -135,7 +135,7 @@ class AbstractMeasure(Checked):
         """
         return None
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         """Where the exponential moments exist.
 
         Returns:
@@ -234,7 +234,7 @@ class AbstractMeasure(Checked):
         return Sum(self, other)
 
 
-def _own_code(measure: AbstractMeasure, z: Float[Array, ""]) -> Any:
+def _own_code(measure: AbstractMeasure, z: Float[Array, ""]) -> PyTree:
     """All that a direct subclass defines."""
     branches = measure.branches()
     shape = branches._replace(log_shape=branches.log_shape(z * branches.edges))
@@ -289,12 +289,12 @@ class Sum(AbstractMeasure):
             means.append(jnp.sum(branches.sign * weighted(branches, large)))
         return jnp.stack(means).sum()
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         lows, highs = zip(*(part.strip() for part in self.parts), strict=True)
         return jnp.array(lows).max(), jnp.array(highs).min()
 
 
-def model_faults(model: Any) -> list[Fault]:
+def model_faults(model: PyTree) -> list[Fault]:
     """Everything that can be wrong with the parameters and the measures in `model`."""
     faults = parameter_faults(model)
     for module in checked_modules(model):

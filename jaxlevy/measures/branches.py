@@ -5,12 +5,13 @@ A branch is a part of a measure on one side of 0, with no deep valley inside it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import Real
 from .._core.cpu import materialise
 from .._core.special import safe_log
 
@@ -54,7 +55,7 @@ class Branches(NamedTuple):
     log_shape: Callable[[Points], Points]
     family: tuple[int, ...]
 
-    def coordinate(self, size: Any) -> PerBranch:
+    def coordinate(self, size: Real) -> PerBranch:
         """The `x` of an absolute jump size, which may be 0 or infinite."""
         size = jnp.asarray(size, self.scale.dtype)
         far = safe_log(jnp.where(jnp.isinf(size), 1, size)) - jnp.log(self.scale)
@@ -72,22 +73,22 @@ class Branches(NamedTuple):
         return jnp.all((self.outer_index > 1) | (self.weight == 0))
 
 
-def pair(negative: Any, positive: Any) -> Float[Array, "2"]:
+def pair(negative: Real, positive: Real) -> Float[Array, "2"]:
     return jnp.stack([negative, positive])
 
 
 def two_sided(
     log_shape: Callable[[Points], Points],
     *,
-    weight: Any,
+    weight: Real,
     scale: Float[Array, "..."],
-    inner_index: Any,
-    outer_index: Any = np.inf,
-    edges: Any = EXPONENTIAL_EDGES,
+    inner_index: Real,
+    outer_index: Real = np.inf,
+    edges: Real = EXPONENTIAL_EDGES,
 ) -> Branches:
     """A negative and a positive branch. Each argument is one value for both, or a `pair`."""
 
-    def both(value: Any, *shape: int) -> Array:
+    def both(value: Real, *shape: int) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, scale.dtype), (2, *shape))
 
     return Branches(

@@ -1,10 +1,11 @@
 """The size of a jump from its rank: the inverse of a branch's tail mass, as a table."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._core.piecewise import Grid, Piecewise, read
@@ -88,7 +89,7 @@ def _solve(branches: Branches, mass: Masses, above: Points, below: Points) -> Po
     return origin + span * lax.scan(newton, guess, length=_NEWTON_STEPS)[0]
 
 
-def _grid(dtype: Any) -> Grid:
+def _grid(dtype: DTypeLike) -> Grid:
     if dtype == np.float32:
         return Grid(width=0.2, first=-170, last=80, degree=2)
     return Grid(width=0.4, first=-100, last=50, degree=5)

@@ -1,7 +1,6 @@
 """The Meixner measure."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
@@ -58,6 +57,6 @@ class Meixner(AbstractMeasure):
         value = jnp.where(small, near, far)
         return -2 * self.d * (value if jnp.iscomplexobj(s) else value.real)
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         inside = (1 - 4 * jnp.finfo(self.a.dtype).eps) / self.a
         return -(math.pi + self.b) * inside, (math.pi - self.b) * inside

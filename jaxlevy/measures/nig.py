@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +67,7 @@ class NIG(AbstractMeasure):
         shape = (s / total) * s * (beta * (2 * beta + s) / total + gamma) / gamma
         return self.delta.value * self.alpha * shape
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         return -self.alpha - self.beta, self.alpha - self.beta
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.special import LOG_ZERO, exprel, gauss_legendre, log_sum, safe_log
 from .branches import Branches, PerBranch, Points
@@ -81,7 +81,7 @@ def _log_cells(branches: Branches, power: Points, start: Array, end: Array) -> A
 def _log_sums_before(logs: Float[Array, "... cells"]) -> Float[Array, "... cells"]:
     """`log(sum(exp(logs[..., :i])))` for each `i`, over any range of sizes."""
 
-    def add(state: tuple[Array, Array], log: Array) -> tuple[Any, Any]:
+    def add(state: tuple[Array, Array], log: Array) -> tuple[PyTree, PyTree]:
         top, total = state
         higher = jnp.maximum(top, lax.stop_gradient(log))
         return (higher, total * jnp.exp(top - higher) + jnp.exp(log - higher)), state

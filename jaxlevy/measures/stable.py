@@ -1,7 +1,6 @@
 """Pure power laws: the stable measure, and the same cut off at a radius."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -121,7 +120,7 @@ class Stable(AbstractMeasure):
             total += side if split is False else unfused(side)
         return total
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         return jnp.where(self.c_neg == 0, -jnp.inf, 0.0), jnp.where(self.c_pos == 0, jnp.inf, 0.0)
 
     def to_scipy(self, t: Real = 1.0) -> dict[str, float]:

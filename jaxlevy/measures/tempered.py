@@ -2,11 +2,11 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from .._core.arrays import Real
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, PROBABILITY, parameter
@@ -24,7 +24,9 @@ class Sides(NamedTuple):
     alpha: Float[Array, "2"]
 
 
-def _power_remainder(w: Inexact[Array, "..."], alpha: Array, split: Any) -> Inexact[Array, "..."]:
+def _power_remainder(
+    w: Inexact[Array, "..."], alpha: Array, split: PyTree
+) -> Inexact[Array, "..."]:
     """`((1 + w)**alpha - 1 - alpha w) / (alpha (alpha - 1))`, with no pole at `alpha` = 0 or 1.
 
     Where `split` is true, the term `alpha w` is left out.
@@ -91,7 +93,7 @@ class AbstractTempered(AbstractMeasure):
         down, up = jnp.where(split, means, 0)
         return down - up
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         c, decay, alpha = self._sides()
         reach = jnp.where(alpha > 0, decay, decay * (1 - jnp.finfo(decay.dtype).eps))
         below, above = jnp.where(c == 0, jnp.inf, reach)
@@ -151,16 +153,16 @@ class CGMY(AbstractTempered):
 
 
 class VarianceGamma(AbstractTempered):
-    r"""The jumps of $\theta T + \sigma W(T)$, for a gamma clock $T$ of mean 1 and variance $v$.
+    r"""The jumps of $\theta T + \sigma W(T)$, for a gamma clock $T$ of mean 1 and variance $\kappa$.
 
-    $$\nu(z) = \frac{1}{v |z|} \exp\left(\frac{\theta z}{\sigma^2} -
-    \frac{|z|}{\sigma^2} \sqrt{\theta^2 + \frac{2 \sigma^2}{v}}\right)$$
+    $$\nu(z) = \frac{1}{\kappa |z|} \exp\left(\frac{\theta z}{\sigma^2} -
+    \frac{|z|}{\sigma^2} \sqrt{\theta^2 + \frac{2 \sigma^2}{\kappa}}\right)$$
 
     That process has the mean $\theta$; give `LevyProcess` this drift to get it.
 
     Args:
         sigma: $\sigma > 0$.
-        nu: $v > 0$.
+        nu: $\kappa > 0$.
         theta: $\theta$, the skew: any real number.
     """
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.cpu import materialise
 from ..measures.branches import PerBranch
@@ -108,7 +108,7 @@ class JumpDiffusion(AbstractLaw):
             cells = add_rounds(cells, self.jumps, self._pool(source, tile, probes))
             since_last_probe = cells[: ends.size].reshape(ends.shape)
 
-        def bridge(state: Any, probe: Any) -> tuple[Any, tuple[Array, Array]]:
+        def bridge(state: PyTree, probe: PyTree) -> tuple[Any, tuple[Array, Array]]:
             step, fraction, end, noise, new_jumps = probe
             earlier, brownian, jumps = (jnp.where(step == state[0], v, 0) for v in state[1:])
             share = (fraction - earlier) / (1 - earlier)

@@ -6,12 +6,11 @@ smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, w
 three moments. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._core.cpu import materialise
@@ -47,14 +46,14 @@ class LargeJumps(eqx.Module):
     ramp_bulge: PerBranch
     reach: PerBranch
 
-    def log_size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
+    def log_size(self, branch: ArrayLike, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         """The log of the size over the scale, as the table has it."""
         count = jnp.maximum(self.count[branch], 1e-15)
         share = jnp.minimum(rank * (1 / count), 1 - float(np.finfo(rank.dtype).eps))
         odds = jnp.maximum(share / (1 - share), float(np.finfo(rank.dtype).tiny))
         return self.table(materialise(fast_log(odds)), branch)
 
-    def size(self, branch: Any, rank: Float[Array, "..."]) -> Float[Array, "..."]:
+    def size(self, branch: ArrayLike, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         """The signed size, which is 0 from `reach` on."""
         start, reach = self.ramp_start[branch], self.reach[branch]
         on_table = rank < start

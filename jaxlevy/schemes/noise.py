@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._core.arrays import cast
 from .._core.cpu import SHORT_AXIS
@@ -85,22 +85,22 @@ class Noise(AbstractNoise):
         sources = tuple(source.fork(first, second) for source in self.sources)
         return eqx.tree_at(lambda noise: noise.sources, self, sources) if sources else self
 
-    def each(self, function: Callable[[Any, Source], Any]) -> Any:
+    def each(self, function: Callable[[Any, Source], Any]) -> PyTree:
         """`function(law, source)` for all components in order, on an axis before the paths'."""
         total = sum(map(len, self.members))
 
-        def for_one(law: Any, source: Source, number: Any) -> Any:
+        def for_one(law: AbstractLaw, source: Source, number: ArrayLike) -> PyTree:
             return function(law, source.with_points(share_of(self.points, number, total)))
 
         traced_once = jax.jit(for_one)
 
-        def for_group(law: Any, source: Source, members: tuple[int, ...]) -> Any:
+        def for_group(law: AbstractLaw, source: Source, members: tuple[int, ...]) -> PyTree:
             count, group = len(members), (law, source, np.array(members, np.int32))
             if count == 1:
                 return jax.tree.map(lambda v: v[..., None, :], for_one(law, source, members[0]))
 
             # Written in place, the results need no transposing.
-            def place(whole: Any, member: Any) -> tuple[Any, None]:
+            def place(whole: PyTree, member: PyTree) -> tuple[Any, None]:
                 index, *arguments = member
                 put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=-2)
                 parts = jax.tree.map(lambda leaf: leaf[..., None, :], traced_once(*arguments))
@@ -148,7 +148,7 @@ class Noise(AbstractNoise):
 _DEFAULT_SCHEME = GaussianSmallJumps()
 
 
-def as_scheme(scheme: Any) -> AbstractScheme:
+def as_scheme(scheme: object) -> AbstractScheme:
     scheme = _DEFAULT_SCHEME if scheme is None else scheme
     if not isinstance(scheme, AbstractScheme):
         raise TypeError(f"scheme must be a scheme such as GaussianSmallJumps(), got {scheme!r}.")
@@ -159,7 +159,7 @@ def _is_process(node: Any) -> bool:
     return isinstance(node, LevyProcess)
 
 
-def _family(process: LevyProcess) -> Any:
+def _family(process: LevyProcess) -> tuple[object, list[object]]:
     leaves, structure = jax.tree.flatten(process)
     return structure, [leaf.shape if eqx.is_array(leaf) else id(leaf) for leaf in leaves]
 

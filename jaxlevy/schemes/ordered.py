@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.arrays import cast
@@ -93,7 +94,7 @@ class OrderedNoise(AbstractNoise):
     def with_points(self, points: Points | None) -> Self:
         return dataclasses.replace(self, source=self.source.with_points(points))
 
-    def fork(self, first: Any, second: Any) -> "OrderedNoise":
+    def fork(self, first: ArrayLike, second: ArrayLike) -> "OrderedNoise":
         """The same laws, with independent random numbers for each pair of integers."""
         return dataclasses.replace(self, source=self.source.fork(first, second))
 
@@ -217,7 +218,7 @@ class _InTimeOrder(AbstractScheme):
 
 
 def build_ordered_noise(
-    scheme: Any,
+    scheme: AbstractScheme,
     drivers: Sequence[AbstractDriver],
     terms: Sequence[JumpTerm],
     motions: int,

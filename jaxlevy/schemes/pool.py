@@ -7,13 +7,13 @@ block. The pool takes rounds of slots until every path has passed its last jump.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._core.arrays import UNCHECKED, any_left
 from .._core.cpu import materialise
@@ -143,13 +143,13 @@ class Pool(AbstractRounds):
         # 32 bits are enough for a gap in float32, which leaves the second word uncomputed.
         precise = self.reach.dtype == np.float64
 
-        def pseudo_random() -> Any:
+        def pseudo_random() -> PyTree:
             word, fine = source.words(self.tile.paths[None, None], slots + 1)
             word = materialise(word)
             # One product gives the step in its high word, and a fresh uniform in its low word.
             return word * spread, fine if precise else None, word
 
-        def even() -> Any:
+        def even() -> PyTree:
             gap, fine = self._even_words(source, 1 + branch, slots + 1)
             if self.tile.steps == 1:
                 return gap, fine if precise else None, gap

@@ -7,7 +7,7 @@ tangents, and its transpose is the same loop again, reading where the first one 
 
 import abc
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ T = TypeVar("T")
 class Round(Protocol):
     """Some slots for each path. Empty slots have the size 0."""
 
-    def sizes(self, law: Any, /) -> Array:
+    def sizes(self, law: PyTree, /) -> Array:
         """What the round adds, as a differentiable function of the law of the sizes."""
         ...
 
@@ -58,10 +58,10 @@ def add_rounds(cells: Float[Array, "..."], law: PyTree[Array], rounds: AbstractR
 
 
 @add_rounds.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     cells, law, rounds = primals
 
-    def push(vector: Any) -> Any:
+    def push(vector: PyTree) -> PyTree:
         cells_dot, law_dot = vector
 
         def visit(cells: Array, round_: Round) -> Array:
@@ -69,10 +69,10 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         return rounds.fold(visit, cells_dot), law_dot
 
-    def pull(vector: Any) -> Any:
+    def pull(vector: PyTree) -> PyTree:
         cells_bar, law_bar = vector
 
-        def visit(total: Any, round_: Round) -> Any:
+        def visit(total: PyTree, round_: Round) -> PyTree:
             [part] = jax.vjp(round_.sizes, law)[1](round_.read(cells_bar))
             return jax.tree.map(jnp.add, total, part)
 

@@ -28,11 +28,11 @@ MOVING_GRID = (
 )
 
 
-def _as_limit(max_jumps: Any) -> int | None:
+def _as_limit(max_jumps: object) -> int | None:
     return None if max_jumps is None else as_count(max_jumps, "max_jumps", minimum=0)
 
 
-def _as_ramp(ramp: Any) -> bool:
+def _as_ramp(ramp: object) -> bool:
     if not isinstance(ramp, bool | np.bool_):
         raise TypeError(f"ramp must be True or False, got {ramp!r}.")
     return bool(ramp)

@@ -1,13 +1,11 @@
 """The driver's exact increments, read from a table of their quantiles."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.arrays import as_count
 from .._core.cpu import materialise
@@ -171,7 +169,7 @@ class TabulatedIncrements(AbstractScheme):
                 "steps, or the default scheme."
             )
 
-        def one_table(relative: Array) -> Any:
+        def one_table(relative: Array) -> PyTree:
             table, faults = self._for_step(process, dt * relative)
             return table, report(faults)
 

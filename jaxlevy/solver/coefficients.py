@@ -1,7 +1,6 @@
 """Ready coefficients: Equinox modules that are called as `(t, x)`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +88,7 @@ def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], 
     return cell, jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
 
 
-def _order_fault(name: str, knots: Any) -> Fault:
+def _order_fault(name: str, knots: Real) -> Fault:
     message = f"{name} must increase, got {{:.7g}} and then {{:.7g}}."
     before, after = knots[..., :-1], knots[..., 1:]
     return Fault(~(after > before), message, (before, after))

@@ -4,7 +4,6 @@ import abc
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -137,7 +136,7 @@ def drift_change(drift: Coefficient, t: Float[Array, ""], x: State, dt: Float[Ar
     return jax.tree.map(lambda rate, leaf: jnp.broadcast_to(rate * dt, leaf.shape), rate, x)
 
 
-def require_callable(name: str, value: Any) -> None:
+def require_callable(name: str, value: object) -> None:
     if not callable(value):
         raise TypeError(
             f"{name} must be a callable of (t, x), got {value!r}. For a constant, use "
@@ -145,7 +144,7 @@ def require_callable(name: str, value: Any) -> None:
         )
 
 
-def as_equation(sde: Any) -> AbstractEquation:
+def as_equation(sde: object) -> AbstractEquation:
     if not isinstance(sde, AbstractEquation):
         raise TypeError(
             "sde must be an SDE(sigma, driver), a term such as Drift or Jumps, or a sum of them, "

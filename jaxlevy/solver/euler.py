@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +92,7 @@ class JumpAdapted(Euler):
 _DEFAULT = Euler()
 
 
-def as_solver(solver: Any) -> AbstractSolver:
+def as_solver(solver: object) -> AbstractSolver:
     solver = _DEFAULT if solver is None else solver
     if not isinstance(solver, AbstractSolver):
         raise TypeError(f"solver must be a solver such as Euler(), got {solver!r}.")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import as_count
 from .._core.special import safe_sqrt
@@ -201,7 +201,7 @@ def _spread_out(marks: Float[Array, " marks"]) -> Float[Array, "points marks"]:
     return jnp.concatenate([points, -points])
 
 
-def _flaws(x: State, at_zero: Any, beside: list[Any]) -> tuple[Array, Array, Array]:
+def _flaws(x: State, at_zero: PyTree, beside: list[Any]) -> tuple[Array, Array, Array]:
     """From sizes and slopes at and beside 0: whether the size is not 0, steps, or bends there."""
 
     def differs(first: State, second: State, units: State, floor: float) -> Array:

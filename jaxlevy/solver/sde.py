@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +105,7 @@ class SDE(AbstractEquation):
         return jax.tree.map(jnp.add, change, drift_change(self.drift, t, x, dt))
 
 
-def as_sde(sde: Any) -> SDE:
+def as_sde(sde: object) -> SDE:
     """For what is about the paper's equation alone."""
     if not isinstance(sde, SDE):
         raise TypeError(

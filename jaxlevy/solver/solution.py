@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import is_traced
 from .state import State
@@ -28,7 +28,7 @@ class Solution(eqx.Module):
     final: State
     ts: Float[Array, "..."]
     xs: State
-    tracked: dict[str, Any]
+    tracked: dict[str, PyTree]
     ok: Bool[Array, "..."]
     copies: int | None = eqx.field(static=True, default=None)
 

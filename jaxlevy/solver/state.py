@@ -52,7 +52,7 @@ def is_finite(x: PyTree[Array]) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
 
 
-def _describe(tree: Any) -> str:
+def _describe(tree: PyTree) -> str:
     structure = jax.tree.structure(tree)
     is_leaf = jax.tree_util.treedef_is_leaf(structure) and structure.num_leaves
     return "one array" if is_leaf else str(structure).removeprefix("PyTreeDef(")[:-1]

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.arrays import Real
 from .._core.special import normal_tail, safe_sqrt
 from .state import State
 
@@ -25,7 +26,7 @@ class Bridge(NamedTuple):
     # It stays above this. A square root's noise dies out at 0, which a bridge does not know.
     floor: Array
 
-    def extreme(self, side: Any) -> Array:
+    def extreme(self, side: Real) -> Array:
         """The bridge's maximum for `side = 1`, and its minimum for `side = -1`.
 
         It passes a level `b` beyond its ends with probability `exp(-2 (b - first) (b - last) /
@@ -76,7 +77,7 @@ class Stretch(NamedTuple):
     # The floor that the equation keeps each entry above.
     lowest: State | None = None
 
-    def bridges(self, observe: Callable[[Array, State], Any], is_state: bool) -> Any:
+    def bridges(self, observe: Callable[[Array, State], Any], is_state: bool) -> PyTree:
         """A `Bridge` for each leaf of `observe(t, x)`, which is taken as linear in the noise.
 
         `is_state` says that it is the state itself, whose floor is known.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import Real
 from .._core.derivatives import linear_map
@@ -27,7 +27,7 @@ class AbstractTracker(Checked):
     """A running statistic of one path, seen at the grid's times. Subclass it for your own."""
 
     @abc.abstractmethod
-    def init(self, t: Float[Array, ""], x: State) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> PyTree:
         """Start the statistic.
 
         Args:
@@ -39,7 +39,7 @@ class AbstractTracker(Checked):
         """
 
     @abc.abstractmethod
-    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
+    def update(self, state: PyTree, t: Float[Array, ""], x: State) -> PyTree:
         """Take in the end of a step.
 
         Args:
@@ -51,12 +51,12 @@ class AbstractTracker(Checked):
             The next running state, with the same structure and shapes.
         """
 
-    def follow(self, state: Any, stretch: Stretch) -> Any:
+    def follow(self, state: PyTree, stretch: Stretch) -> PyTree:
         """What `JumpAdapted` calls: `update` on the grid, and on both sides of each jump."""
         state = self.update(state, stretch.end, stretch.last)
         return _choose(stretch.on_grid, state, self.update(state, stretch.end, stretch.after_jump))
 
-    def result(self, state: Any) -> Any:
+    def result(self, state: PyTree) -> PyTree:
         """Finish the statistic.
 
         Args:
@@ -68,7 +68,7 @@ class AbstractTracker(Checked):
         return state
 
 
-def _choose(condition: Array, chosen: Any, other: Any) -> Any:
+def _choose(condition: Array, chosen: PyTree, other: Any) -> PyTree:
     return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
 
 
@@ -90,7 +90,7 @@ def _gap(level: Array, of: Coefficient | None, t: Array, x: State) -> Array:
     return level - watched
 
 
-def _bridges(of: Coefficient | None, stretch: Stretch) -> Any:
+def _bridges(of: Coefficient | None, stretch: Stretch) -> PyTree:
     return stretch.bridges(functools.partial(_observe, of), of is None)
 
 
@@ -153,12 +153,12 @@ class Average(AbstractTracker):
     of: Coefficient | None = None
     include_start: bool = eqx.field(static=True, default=True)
 
-    def init(self, t: Float[Array, ""], x: State) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> PyTree:
         value = _observe(self.of, t, x)
         zero = jax.tree.map(jnp.zeros_like, value)
         return value if self.include_start else zero, zero, jnp.int32(self.include_start)
 
-    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
+    def update(self, state: PyTree, t: Float[Array, ""], x: State) -> PyTree:
         # Kahan's sum, since float32 loses a plain one over a long path.
         total, lost, count = state
         term = jax.tree.map(jnp.subtract, _observe(self.of, t, x), lost)
@@ -166,10 +166,10 @@ class Average(AbstractTracker):
         lost = jax.tree.map(lambda new, old, term: (new - old) - term, new_total, total, term)
         return new_total, lax.stop_gradient(lost), count + 1
 
-    def follow(self, state: Any, stretch: Stretch) -> Any:
+    def follow(self, state: PyTree, stretch: Stretch) -> PyTree:
         return _choose(stretch.on_grid, self.update(state, stretch.end, stretch.last), state)
 
-    def result(self, state: Any) -> State:
+    def result(self, state: PyTree) -> State:
         total, _, count = state
         return jax.tree.map(lambda leaf: leaf / count.astype(leaf.dtype), total)
 
@@ -181,7 +181,7 @@ def _step_function_of(time: Array, path: Array, *, on_fault: Hashable) -> Array:
 
 
 @_step_function_of.defjvp
-def _(primals: Any, tangents: Any, *, on_fault: Hashable) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree, *, on_fault: Hashable) -> tuple[Array, Array]:
     message = (
         "FirstPassage has no pathwise derivative: it is a step function of the path. Track "
         "SmoothPassage instead, or take FirstPassage out of a forward-mode derivative."
@@ -211,16 +211,16 @@ class FirstPassage(AbstractTracker):
     level: Real = parameter(ndim=None)
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: State) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> PyTree:
         gap = _gap(self.level, self.of, t, x)
         return jnp.where(gap == 0, t, jnp.inf), jnp.sign(gap), gap
 
-    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
+    def update(self, state: PyTree, t: Float[Array, ""], x: State) -> PyTree:
         time, direction, _ = state
         gap = _gap(self.level, self.of, t, x)
         return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), direction, gap
 
-    def follow(self, state: Any, stretch: Stretch) -> Any:
+    def follow(self, state: PyTree, stretch: Stretch) -> PyTree:
         (time, direction, _), bridge = state, _bridges(self.of, stretch)
         reached = direction * (self.level - bridge.extreme(direction)) <= 0
         share = lax.stop_gradient(bridge.passage(self.level, *stretch.normals[-2:]))
@@ -228,7 +228,7 @@ class FirstPassage(AbstractTracker):
         time = jnp.where(reached, jnp.minimum(time, when), time)
         return self.update((time, direction, None), stretch.end, stretch.after_jump)
 
-    def result(self, state: Any) -> Array:
+    def result(self, state: PyTree) -> Array:
         time, _, gap = state
         return _step_function_of(time, gap, on_fault=treatment.value)
 
@@ -247,17 +247,17 @@ class SmoothPassage(AbstractTracker):
     width: Real = parameter(POSITIVE)
     of: Coefficient | None = None
 
-    def init(self, t: Float[Array, ""], x: State) -> Any:
+    def init(self, t: Float[Array, ""], x: State) -> PyTree:
         gap = _gap(self.level, self.of, t, x)
         return jnp.broadcast_to(t, gap.shape), t, jnp.sign(gap), jnp.abs(gap)
 
-    def update(self, state: Any, t: Float[Array, ""], x: State) -> Any:
+    def update(self, state: PyTree, t: Float[Array, ""], x: State) -> PyTree:
         time, before, direction, closest = state
         time += (t - before) * jax.nn.sigmoid(closest / self.width)
         closest = jnp.minimum(closest, direction * _gap(self.level, self.of, t, x))
         return time, t, direction, closest
 
-    def follow(self, state: Any, stretch: Stretch) -> Any:
+    def follow(self, state: PyTree, stretch: Stretch) -> PyTree:
         time, before, direction, closest = state
         whole, (when, where) = _bridges(self.of, stretch), stretch.normals[-2:]
 
@@ -269,11 +269,11 @@ class SmoothPassage(AbstractTracker):
         state = time + (stretch.end - before) * alive, stretch.end, direction, closest_by(whole)
         return self.update(state, stretch.end, stretch.after_jump)
 
-    def result(self, state: Any) -> Array:
+    def result(self, state: PyTree) -> Array:
         return state[0]
 
 
-def as_trackers(track: Any) -> dict[str, AbstractTracker]:
+def as_trackers(track: object) -> dict[str, AbstractTracker]:
     track = {} if track is None else track
     if not isinstance(track, dict) or not all(
         isinstance(tracker, AbstractTracker) for tracker in track.values()

@@ -127,7 +127,7 @@ class Points(eqx.Module):
         return _scrambled(directions, index, seeds)
 
 
-def as_points(source: Any, paths: int) -> Points | None:
+def as_points(source: object, paths: int) -> Points | None:
     """The points for a batch, if the user's `source` asks for them."""
     if source is None:
         return None

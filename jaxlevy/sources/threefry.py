@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from .._core.arrays import is_key
@@ -24,7 +25,7 @@ def as_word(value: Any) -> UInt32[Array, "..."]:
 
 
 @jax.jit
-def threefry(key: Words, first: Any, second: Any) -> Words:
+def threefry(key: Words, first: ArrayLike, second: ArrayLike) -> Words:
     """64 random bits for the counter `(first, second)`. They also serve as a further key."""
     rank = max(map(jnp.ndim, (*key, first, second)))
     k0, k1, a, b = (lax.broadcast_to_rank(as_word(v), rank) for v in (*key, first, second))

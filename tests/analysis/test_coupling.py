@@ -46,6 +46,7 @@ def power_exponent(alpha, u, low, high):
     return np.sum((1j * u) ** k * moments / special.factorial(k), axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "eps"), [(0.3, 0.5), (1.5, 0.5), (1.9, 0.05)])
 def test_both_marginals_and_the_gap(dtype, alpha, eps):
     driver, h, u = jl.LevyProcess(one_sided(alpha), 0.3, 0.1), 1 / 16, np.array([1.0, 3.0, 10.0])
@@ -77,6 +78,7 @@ def test_atoms_at_the_cutoff_are_small_and_stay_on_their_lattice(dtype):
     assert_mean((true - approximate) ** 2, 0.096398)
 
 
+@pytest.mark.slow
 def test_chunks_are_independent_and_keys_of_any_kind_work():
     driver, scheme = jl.LevyProcess(one_sided(0.5), 0, 1), jl.DropSmallJumps(0.1)
     options = {"steps": 1024, "scheme": scheme, "paths": 2047, "key": jax.random.PRNGKey(1)}

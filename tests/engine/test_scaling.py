@@ -58,6 +58,7 @@ def test_paths_stay_on_their_devices_and_errors_still_raise():
         jax.jit(final)(-1.0).block_until_ready()
 
 
+@pytest.mark.slow
 def test_a_gradient_from_a_mesh_can_update_the_model():
     def loss(sde, mesh):
         return jl.simulate(sde, 1, 1, steps=2, paths=101, key=KEY, mesh=mesh).final.var()

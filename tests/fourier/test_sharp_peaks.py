@@ -104,6 +104,7 @@ def test_stable_densities_at_a_small_index(dtype):
             check(jl.LevyProcess(measure), t, y + law["loc"], expected, tolerance)
 
 
+@pytest.mark.slow
 def test_a_stable_law_that_ends(dtype):
     measure = jl.Stable.from_scipy(0.5, 1)
     y = np.append(-np.geomspace(1e-8, 1, 6), np.geomspace(1e-2, 1e4, 10))

@@ -72,6 +72,7 @@ def test_cgmy_has_its_quantities_in_any_units(dtype, Y, unit):
     assert np.isinf(nu.moment(1)) == (Y >= 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Y", [-1.0, 1.5])
 def test_bounded_support_ends_at_its_radius(dtype, Y):
     nu, rtol = formula(G=0, M=0, Y=Y, radius=0.37), tolerance(dtype)
@@ -80,6 +81,7 @@ def test_bounded_support_ends_at_its_radius(dtype, Y):
     assert nu.tail_mass(0.371) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.1, 1.0, 1.9])
 def test_heavy_tail_goes_on_past_the_search(dtype, alpha):
     nu = formula(G=0, M=0, Y=alpha)

@@ -51,6 +51,7 @@ def test_quantities_agree_with_mpmath(name, dtype):
     assert measure.moment(2).dtype == dtype
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_exponent_agrees_with_mpmath(name, dtype):
     driver = jl.LevyProcess(CASES[name].build(), drift=0.0, volatility=0.1)

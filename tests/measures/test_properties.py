@@ -139,6 +139,7 @@ def test_the_check_refuses_a_wrong_sampler_at_the_highest_kurtosis(shift, factor
         assert_moments(shift + factor * z, 1, KURTOSIS)
 
 
+@pytest.mark.slow
 @given(st.floats(0.05, 1.999), magnitudes(-6, 6), st.floats(0, 1, width=16))
 def test_stable_has_the_right_law_or_says_that_it_overflowed(alpha, c, share):
     driver = jl.LevyProcess(jl.Stable(alpha, c * share, c * (1 - share)))

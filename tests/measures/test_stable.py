@@ -38,6 +38,7 @@ def test_increments_have_the_stable_characteristic_function(dtype, alpha, beta):
         assert_characteristic(samples, u, characteristic(u, **law))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ALPHAS)
 def test_increments_follow_scipys_distribution_function(float64, alpha):
     measure = jl.Stable(alpha, c_neg=0.2, c_pos=0.5)

@@ -112,5 +112,5 @@ def test_bad_input(draw, message):
 
 def test_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxlevy\[plot\]"):
+    with pytest.raises(ImportError, match=r"\.\[plot\]"):
         plot.losses([1, 2])

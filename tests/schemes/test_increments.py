@@ -108,6 +108,7 @@ def test_units_do_not_matter(size, time):
         assert np.mean(np.abs(scaled - unit) > 1e-3) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_batch_of_traced_drivers():
     def variance(rate):
         driver = jl.LevyProcess(jl.Merton(rate, -0.1, 0.15))

@@ -195,6 +195,7 @@ def test_a_measure_of_ones_own():
     assert_characteristic(total, u, np.exp(3 * (1 / (1 - 0.2j * u) - 1 - 0.2j * u)))
 
 
+@pytest.mark.slow
 def test_expectation_of_a_sum_on_a_pytree_with_a_solver():
     sde = jl.SDE(jl.Diagonal(jl.Affine(0, 1)), jl.Independent(BROWNIAN, JUMPS))
     sde += jl.Drift(lambda t, x: {"a": 0.5 * x["a"], "b": -x["b"]})

@@ -66,6 +66,7 @@ def test_a_point_is_uniform_over_keys_and_does_not_depend_on_the_batch():
     np.testing.assert_array_equal(point(keys[0], 2**17), points[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize("blocks", [1, 3])
 def test_the_steps_normals_stay_independent(blocks, uneven, dtype):

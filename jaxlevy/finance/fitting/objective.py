@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._core.arrays import cast, common_dtype
 from ..._core.faults import enforce
@@ -129,7 +129,12 @@ class Objective:
         return np.log(vols), slopes / vols
 
     def _run(
-        self, function: Any, point: np.ndarray, numbers: np.ndarray, key: Any, *more: Any
+        self,
+        function: Any,
+        point: np.ndarray,
+        numbers: np.ndarray,
+        key: PRNGKeyArray,
+        *more: PyTree,
     ) -> tuple[Walk, list[np.ndarray]]:
         """The leaves of `function` for the paths with these numbers, with any dates first."""
         model: Any = self.model(point)
@@ -149,7 +154,9 @@ class Objective:
                 whole[:, own] = part
         return walk, results
 
-    def _paths(self, point: np.ndarray, numbers: np.ndarray, key: Any = None) -> np.ndarray:
+    def _paths(
+        self, point: np.ndarray, numbers: np.ndarray, key: PRNGKeyArray | None = None
+    ) -> np.ndarray:
         """`X` by date and path. It raises `ValueError` at a point that is not allowed."""
         walk, (xs, *soundness) = self._run(
             _at_dates, point, numbers, self._key if key is None else key

@@ -24,7 +24,9 @@ _BEND, _TILT, _DRIFT = 0.04, 0.01, 0.02
 _PULL = 0.005
 
 
-def first_guess(quotes: Quotes, counted: np.ndarray, driver: Any, steps: int) -> LocalLevy:
+def first_guess(
+    quotes: Quotes, counted: np.ndarray, driver: LevyProcess | None, steps: int
+) -> LocalLevy:
     """A sigma that is flat in `x` and roughly gives the `counted` quotes at the money."""
     dates, date = distinct_times(quotes.maturities)
     first = np.unique(date, return_index=True)[1]

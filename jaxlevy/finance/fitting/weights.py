@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import Real
 from ..quotes import Quotes, as_numbers, distinct_times
 
 # Half a spread counts like this relative error at the money of a surface that has no spreads.
@@ -17,7 +18,7 @@ _WILD, _NEIGHBOURS = 0.1, 4
 _PLACEHOLDER = 10
 
 
-def half_spreads(quotes: Quotes, bids: Any, asks: Any) -> np.ndarray | None:
+def half_spreads(quotes: Quotes, bids: Real, asks: Real) -> np.ndarray | None:
     """Relative to each quote's volatility."""
     if bids is None or asks is None:
         return None
@@ -27,7 +28,7 @@ def half_spreads(quotes: Quotes, bids: Any, asks: Any) -> np.ndarray | None:
     return abs(asks - bids) / 2 / quotes.implied_vols
 
 
-def _one_a_quote(value: Any, name: str, quotes: Quotes) -> np.ndarray:
+def _one_a_quote(value: Real, name: str, quotes: Quotes) -> np.ndarray:
     array = as_numbers(value, name)
     if array.shape != quotes.strikes.shape:
         raise ValueError(

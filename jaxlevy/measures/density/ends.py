@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 Function = Callable[[Float[Array, ""]], Float[Array, ""]]
@@ -23,7 +24,7 @@ SIGNS: Any = np.array([[-1], [1]], np.float32)
 INWARD: Any = np.array([[1, -1]], np.float32)
 
 
-def value_range(dtype: Any) -> tuple[float, float]:
+def value_range(dtype: DTypeLike) -> tuple[float, float]:
     """The densities that leave room for a derivative. Smaller ones count as 0."""
     return (1e-33, 1e24) if dtype == np.float32 else (1e-290, 1e250)
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, PyTree
 
-from ..._core.arrays import as_count, cast, common_dtype, is_traced
+from ..._core.arrays import Real, as_count, cast, common_dtype, is_traced
 from ..._core.faults import Fault
 from ..._core.sharding import NO_MESH
 from ..._core.special import LOG_ZERO
@@ -107,7 +107,7 @@ class AbstractDensity(AbstractMeasure):
         return value.reshape(()).astype(z.dtype)
 
     def fingerprint(self) -> Hashable:
-        def user_code(measure: AbstractDensity, z: Array) -> Any:
+        def user_code(measure: AbstractDensity, z: Array) -> PyTree:
             law = measure.closed_form_log_density(z[None], z[None], z, z)
             return measure._checked_density(z), measure.closed_form_cumulant(z * 1j), law
 
@@ -181,7 +181,7 @@ class AbstractDensity(AbstractMeasure):
             value = self._integrated_cumulant(s.astype(jnp.promote_types(s.dtype, "complex64")))
         return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
 
-    def strip(self) -> tuple[Any, Any]:
+    def strip(self) -> tuple[Real, Real]:
         below, above = self._survey().decay
         return -below, above
 
