@@ -153,7 +153,7 @@ class CGMY(AbstractTempered):
 
 
 class VarianceGamma(AbstractTempered):
-    r"""The jumps of $\theta T + \sigma W(T)$, for a gamma clock $T$ of mean 1 and variance $\kappa$.
+    r"""The jumps of $\theta T + \sigma W(T)$, on a gamma clock of mean 1 and variance $\kappa$.
 
     $$\nu(z) = \frac{1}{\kappa |z|} \exp\left(\frac{\theta z}{\sigma^2} -
     \frac{|z|}{\sigma^2} \sqrt{\theta^2 + \frac{2 \sigma^2}{\kappa}}\right)$$
