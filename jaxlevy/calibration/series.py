@@ -88,20 +88,16 @@ def transitions(
 ) -> tuple[Transitions, State]:
     """The steps of a series, and its states as a pytree of arrays."""
     states = as_state(xs, "xs", _observed)
-    ts, leaves = (
-        _observed(ts, "ts") if unit is None else _in_units(ts, unit),
-        jax.tree.leaves(states),
-    )
+    ts = _observed(ts, "ts") if unit is None else _in_units(ts, unit)
+    leaves = jax.tree.leaves(states)
     if ts.ndim != 1 or any(leaf.shape[:1] != ts.shape for leaf in leaves) or len(ts) < 2:
         raise ValueError(
             "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
             f"shapes {ts.shape} and {jax.tree.map(np.shape, states)}."
         )
     xp = numpy_for(leaves)
-    row, xs = (
-        np.arange(len(ts), dtype=np.int32),
-        xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves]),
-    )
+    row = np.arange(len(ts), dtype=np.int32)
+    xs = xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves])
     if skip_missing:
         row, ts, xs = _complete_rows(row, ts, xs)
     missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs"

@@ -143,10 +143,8 @@ def advance_by_events(
     """
     lanes, rows = len(leg.paths), leg.rows
     position = split_vectors(position, 2)
-    start, first = (
-        Place.at_start(lanes, motion.motions, leg.normals.dtype),
-        jnp.zeros_like(leg.paths),
-    )
+    start = Place.at_start(lanes, motion.motions, leg.normals.dtype)
+    first = jnp.zeros_like(leg.paths)
     state = Progress(position, first, start, None if probes is None else (first, start))
     places = rows if probes is None else len(probes.step)
 

@@ -11,7 +11,8 @@ from .._core.arrays import is_traced
 from .._core.derivatives import frozen, is_differentiated
 from .._core.sharding import plain_jit
 from .._core.staging import Staged
-from ..schemes.ordered import JumpTerm, OrderedNoise
+from ..schemes.ordered import OrderedNoise
+from ..schemes.parts import JumpTerm
 from ..solver.equation import AbstractEquation
 from ..solver.jumps import split_jumps
 from ..solver.state import State

@@ -28,7 +28,8 @@ from ..grid import TimeGrid, equal_spacing
 from ..process import AbstractDriver
 from ..schemes.base import AbstractLaw, AbstractScheme, Tile
 from ..schemes.noise import Noise, build_noise
-from ..schemes.ordered import JumpTerm, OrderedNoise, build_ordered_noise
+from ..schemes.ordered import OrderedNoise, build_ordered_noise
+from ..schemes.parts import JumpTerm
 from ..solver.solution import Solution
 from ..solver.state import State
 from ..sources.sobol import Points

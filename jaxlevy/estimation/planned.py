@@ -95,10 +95,8 @@ def _stack_levels(
     laws, reports = eqx.filter_vmap(prepare)(segments)
     if isinstance(problem.motion, EventMotion):
         laws = ramped_where_needed(laws, problem.motion, problem.x0, problem.grid)
-    below, coupled = (
-        _pick(laws, np.maximum(np.arange(len(segments)) - 1, 0)),
-        segments > segments[0],
-    )
+    below = _pick(laws, np.maximum(np.arange(len(segments)) - 1, 0))
+    coupled = segments > segments[0]
     levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, even, plan._one_cutoff)
     return levels, reports.faults() + (_outgrown(laws) if plan._one_cutoff else [])
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.arrays import as_scalar
 from .cleaning import Cleaning
 from .curve import Curve
+from .files.dates import Day
 from .files.layouts import header_score, to_blocks
 from .files.options import Options, read_options
 from .files.table import Table, read_file, read_frame
@@ -58,8 +59,8 @@ def read_chain(
     path_or_frame: Any,
     *,
     spot: float | None = None,
-    today: Any = None,
-    expiry: Any = None,
+    today: Day | None = None,
+    expiry: Day | float | None = None,
     rates: Curve | float | None = None,
     dividends: Curve | float | None = None,
     columns: Mapping[str, str | None] | None = None,
@@ -129,7 +130,7 @@ def read_chain(
     return Chain(quotes, *spreads, dropped, (*notes, *cleaning.notes))
 
 
-def _table(source: Any, columns: Mapping[str, Any]) -> Table:
+def _table(source: Any, columns: Mapping[str, str | None]) -> Table:
     if isinstance(source, str | os.PathLike):
         return read_file(source, functools.partial(header_score, columns=columns), MOST_ROWS)
     if not hasattr(source, "reset_index") or not hasattr(source, "columns"):
@@ -139,7 +140,7 @@ def _table(source: Any, columns: Mapping[str, Any]) -> Table:
     return read_frame(source, MOST_ROWS)
 
 
-def _spot(given: Any, options: Options, name: str) -> float:
+def _spot(given: float | None, options: Options, name: str) -> float:
     stated = options.values.get("spot", np.zeros(len(options.rows)))
     # Some files give each expiry the price of its own future, so the first one's is taken.
     first = stated[

@@ -1,14 +1,12 @@
 """From all the options of a file to one sound volatility for each strike and maturity."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from .._core.arrays import as_float
 from . import parity
 from .black import implied_spread
-from .curve import as_curve
+from .curve import Curve, as_curve
 from .files.layouts import QUOTE_KINDS
 from .files.options import Options
 from .quotes import HIGHEST_RATE, HIGHEST_VOL, distinct_times
@@ -133,7 +131,9 @@ class Cleaning:
         groups = (usable & (self.date == date) for date in range(len(self.maturities)))
         return [parity.find_pairs(*(column[group] for column in columns)) for group in groups]
 
-    def _by_maturity(self, field: str, given: Any = None, name: str = "") -> np.ndarray | None:
+    def _by_maturity(
+        self, field: str, given: Curve | float | None = None, name: str = ""
+    ) -> np.ndarray | None:
         """An argument's value at each maturity, or else the median of the file's column."""
         if given is not None:
             return np.asarray(as_curve(given, name)(self.maturities), float).round(8)
@@ -160,7 +160,9 @@ class Cleaning:
         self.low, self.high = self.low * spots, self.high * spots
         return self._pairs()
 
-    def find_market(self, rates: Any, dividends: Any) -> tuple[np.ndarray, np.ndarray]:
+    def find_market(
+        self, rates: Curve | float | None, dividends: Curve | float | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each maturity's rate and forward: as given, or else by parity and from the file."""
         times, pairs = self.maturities, self._in_cash()
         stated = self._by_maturity("rate", rates, "rates")
@@ -190,15 +192,12 @@ class Cleaning:
         """Rows of the low, the middle and the high volatility of each option."""
         quoted = np.stack([self.low, self.middle, self.high])
         if self.priced:
-            strike, time, forward = (
-                self.options.strike,
-                self.maturities[self.date],
-                forwards[self.date],
-            )
+            strike = self.options.strike
+            time = self.maturities[self.date]
+            forward = forwards[self.date]
             intrinsic = np.maximum(self.sides * (forward - strike), 0)
-            share = (quoted * np.exp(rates[self.date] * time) - intrinsic) / np.minimum(
-                forward, strike
-            )
+            time_value = quoted * np.exp(rates[self.date] * time) - intrinsic
+            share = time_value / np.minimum(forward, strike)
             inside = self.alive & (share > 0) & (share < 1)
             distance = np.where(inside, abs(np.log(strike / abs(forward))), 0)
             logs = as_float(np.log(np.where(inside, share, 0.5)), "prices")

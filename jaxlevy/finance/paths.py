@@ -84,10 +84,8 @@ class Walk(eqx.Module):
 
     def rest(self, chunk: Chunk) -> tuple[Float[Array, "paths 1"], Soundness]:
         """What `run` would give if no time passed."""
-        zero, never = (
-            jnp.zeros(chunk.paths.shape, self.grid.dtype),
-            jnp.zeros_like(chunk.paths, bool),
-        )
+        zero = jnp.zeros(chunk.paths.shape, self.grid.dtype)
+        never = jnp.zeros_like(chunk.paths, bool)
         return zero[:, None], Soundness(zero, zero, never, never)
 
     def faults(self, paths: Soundness) -> list[Fault]:

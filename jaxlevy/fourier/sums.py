@@ -5,7 +5,7 @@ Then `M(s) exp(-s x)` is its own value at the tilt, times
 
     exp(v w**2 / 2 - w (x - v tilt) - t K(tilt)) * exp(t K(s)).
 
-Only this second factor is summed, so nothing overflows. With 1 taken off `exp(t K(s))`, the sum
+Only this product is summed, so nothing overflows. With 1 taken off `exp(t K(s))`, the sum
 leaves out the law that the step would have with no jumps.
 """
 

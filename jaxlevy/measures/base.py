@@ -1,24 +1,21 @@
-"""What a Lévy measure is, and the quantities that every one of them gets from shared code."""
+"""What a Lévy measure is, and the sum of several."""
 
 import abc
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
-from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, compiled
 from .._core.parameters import Checked, checked_modules, parameter_faults
-from .._core.special import LOG_ZERO, safe_log
+from .._core.special import LOG_ZERO
 from .._core.staging import traced_identity
 from .branches import Branches, join
 from .cumulant import jump_cumulant
-from .inversion import expected_count, masses, size_table
-from .quadrature import log_moments, log_moments_at_cutoff, log_total, weighted
+from .quadrature import log_moments, weighted
+from .quantities import Quantities, quantities, sample_sizes
 
 # Above this index a peak is blunt, and the two parts of `split_cumulant` would nearly cancel.
 SHARP_INDEX = 0.8
@@ -32,12 +29,6 @@ def unfused(side: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     That would skew a symmetric law by one rounding, and so put a steep slope on a sharp peak.
     """
     return jnp.where(jnp.isnan(side), jnp.nan, side)
-
-
-class _Quantities(NamedTuple):
-    tail_mass: Float[Array, "..."]
-    small_moment: Float[Array, "..."]
-    moment_ratio: Float[Array, "..."]
 
 
 class AbstractMeasure(Checked):
@@ -153,7 +144,7 @@ class AbstractMeasure(Checked):
             return None
         return traced_identity(_own_code, self, np.ones((), common_dtype(self)))
 
-    def _quantities(self, k: Real, eps: Real) -> _Quantities:
+    def _quantities(self, k: Real, eps: Real) -> Quantities:
         return _integrate(self, as_float(k, "k"), as_float(eps, "eps"))
 
     def tail_mass(self, eps: Real) -> Float[Array, "..."]:
@@ -308,42 +299,17 @@ def _cutoff_fault(eps: Array) -> Fault:
 
 
 @compiled
-def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[_Quantities, Any]:
-    """The tail mass and the moments at once, so that they share one compilation."""
+def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[Quantities, list[Fault]]:
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
-    branches = cast(measure, common_dtype(measure, eps)).branches()
-
-    def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
-        x = branches.coordinate(eps)
-        tail, small, *logs = log_moments_at_cutoff(branches, x, above=[0], below=[k, 4, 2])
-        fourth, second = (log_total(branches, log) for log in logs)
-        diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
-        ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
-        ratio = jnp.where(diverges, jnp.inf, ratio)
-        return weighted(branches, tail).sum(), weighted(branches, small).sum(), ratio
-
-    return _Quantities(*jnp.vectorize(evaluate)(k, eps)), faults
+    return quantities(cast(measure, common_dtype(measure, eps)).branches(), k, eps), faults
 
 
 @compiled
 def _sample_jumps(
     measure: AbstractMeasure, key: PRNGKeyArray, eps: Array, shape: tuple[int, ...]
-) -> tuple[Array, Any]:
+) -> tuple[Array, list[Fault]]:
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     branches = cast(measure, common_dtype(measure, eps)).branches()
-    x = branches.coordinate(eps)
-    large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
-    log_rate_above = log_total(branches, large)
-    message = "The rate of jumps above eps={:.7g} is {:.7g}. It must be positive and finite."
-    faults.append(Fault(jnp.abs(log_rate_above) > 1e20, message, (eps, jnp.exp(log_rate_above))))
-    log_rate = safe_log(branches.weight) - log_rate_above
-    share, skipped = expected_count(log_rate, large), expected_count(log_rate, small)
-    table, _ = size_table(branches, masses(branches, log_rate), share, skipped)
-    branch_key, *rank_keys = jax.random.split(key, 3)
-    branch = jax.random.choice(branch_key, len(share), shape, p=share).astype(jnp.int32)
-    # A difference of two Gumbel variables is logistic, and reaches further than one uniform.
-    left, right = (jax.random.gumbel(k, shape, share.dtype, mode="high") for k in rank_keys)
-    sizes = (branches.sign * branches.scale)[branch] * jnp.exp(table(left - right, branch))
-    remedy = "sample_jumps has no derivative. Differentiate increments or simulate instead."
-    return refuse_derivative(sizes, remedy), faults
+    sizes, fault = sample_sizes(branches, key, eps, shape)
+    return sizes, [*faults, fault]

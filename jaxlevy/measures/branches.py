@@ -72,6 +72,11 @@ class Branches(NamedTuple):
     def has_mean(self) -> Bool[Array, ""]:
         return jnp.all((self.outer_index > 1) | (self.weight == 0))
 
+    @property
+    def compensation_end(self) -> PerBranch:
+        """The `x` up to which jumps are compensated: all of them, or with no mean up to size 1."""
+        return jnp.where(self.has_mean, jnp.inf, self.coordinate(1.0))
+
 
 def pair(negative: Real, positive: Real) -> Float[Array, "2"]:
     return jnp.stack([negative, positive])

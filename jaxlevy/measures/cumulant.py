@@ -1,6 +1,6 @@
 """The cumulant of a measure that has no closed form: the integral of `exp(s z) - 1 - s z`.
 
-Each cell has Gauss nodes that are evenly weighted in `z`. A cell on which `exp(s z)` oscillates is
+Each cell has Gauss nodes in `z`, and not in its logarithm. One on which `exp(s z)` oscillates is
 integrated by parts instead (Filon's method), so the error does not grow with the frequency.
 """
 
@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Float
 
 from .._core.special import exp_remainder, gauss_legendre
-from .branches import Branches
+from .branches import Branches, PerBranch
 from .quadrature import ORDER, log_moments
 
 PerNode = Complex[Array, "branches cells nodes"]
@@ -43,7 +42,7 @@ class _Nodes(NamedTuple):
     compensated: Bool[Array, "branches cells 1"]
 
 
-def _place_nodes(branches: Branches, compensated_below: ArrayLike, dtype: np.dtype) -> _Nodes:
+def _place_nodes(branches: Branches, compensation_end: PerBranch, dtype: np.dtype) -> _Nodes:
     starts, scale = branches.edges[:, :-1, None], branches.scale[:, None, None]
     places, weights = (v[None, None] for v in gauss_legendre(ORDER, scale.dtype))
     growth = jnp.expm1(jnp.diff(branches.edges))[..., None]
@@ -58,7 +57,7 @@ def _place_nodes(branches: Branches, compensated_below: ArrayLike, dtype: np.dty
         unit=(scale * jnp.exp(shift)).astype(dtype),
         start=start.astype(dtype),
         half_width=(start * growth / 2).astype(dtype),
-        compensated=starts < compensated_below,
+        compensated=starts < compensation_end[:, None, None],
     )
 
 
@@ -107,16 +106,31 @@ def _over_cells(nodes: _Nodes, s: Complex[Array, ""]) -> PerCell:
     return jnp.where(fast, waves - rest, jnp.sum(nodes.weight * integrand, axis=-1))
 
 
-def jump_cumulant(
-    branches: Branches, s: Complex[Array, "..."], compensated_below: ArrayLike = np.inf
-) -> Complex[Array, "..."]:
-    """The integral up to the last edge. `s z` is subtracted below the edge `compensated_below`."""
-    nodes = _place_nodes(branches, compensated_below, s.dtype)
-    # Below the first edge, the integrand is `(s z)**2 / 2` to rounding.
-    [log_core] = log_moments(branches, (2, -np.inf, branches.edges[:, 0]))
+def _outside_the_cells(branches: Branches, end: PerBranch) -> Float[Array, "3 branches"]:
+    """What the cells leave out of the integral, as the factors of `1`, `s` and `s**2`.
+
+    Below the first edge the integrand is `(s z)**2 / 2`. Past the last, `exp(s z)` averages to
+    nothing. And the cells end their compensation at an edge, where it should end at `end`.
+    """
+    edges, last = branches.edges, branches.edges[:, -1]
+    edge = jnp.min(jnp.where(edges >= end[:, None], edges, last[:, None]), axis=1)
+    queries = (0, last, np.inf), (1, end, edge), (1, edge, end), (2, -np.inf, edges[:, 0])
+    # An empty branch may diverge, and must stay finite.
+    rate, surplus, lack, core = (
+        jnp.exp(jnp.minimum(v, 80)) for v in log_moments(branches, *queries)
+    )
+    return jnp.stack([-rate, branches.sign * (surplus - lack), core / 2])
+
+
+def jump_cumulant(branches: Branches, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """The integral. Where no mean exists, `s z` is subtracted up to size 1 only."""
+    end = branches.compensation_end
+    nodes = _place_nodes(branches, end, s.dtype)
+    constant, linear, quadratic = _outside_the_cells(branches, end).astype(s.dtype)
 
     def at(s: Array) -> Array:
-        each = _over_cells(nodes, s).sum(axis=1) + s * s / 2 * jnp.exp(log_core).astype(s.dtype)
+        outside = jnp.where(s == 0, 0, constant) + s * linear + s * s * quadratic
+        each = _over_cells(nodes, s).sum(axis=1) + outside
         each = jnp.where((branches.weight == 0) & ~jnp.isfinite(each), 0, each)
         return jnp.sum(each * branches.weight.astype(s.dtype))
 

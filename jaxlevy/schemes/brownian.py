@@ -89,9 +89,7 @@ def _path_down(
         weights.append(jnp.where(left, jnp.sqrt(1 - own), -jnp.sqrt(1 - own)))
         nodes.append(node)
         # A spare block past the last would go on into an empty range.
-        low, high = (
-            jnp.where(left, low, jnp.minimum(middle, high - 1)),
-            jnp.where(left, middle, high),
-        )
+        low = jnp.where(left, low, jnp.minimum(middle, high - 1))
+        high = jnp.where(left, middle, high)
         node = 2 * node + ~left
     return jnp.concatenate(nodes, axis=1), jnp.concatenate(weights, axis=1)

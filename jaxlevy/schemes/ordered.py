@@ -13,38 +13,22 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.arrays import cast
-from .._core.derivatives import is_differentiated, refuse_derivative
 from .._core.faults import Fault, reporting
 from .._core.special import safe_sqrt
 from ..grid import Spacing
-from ..measures.atoms import Atoms
-from ..measures.base import AbstractMeasure, model_faults
-from ..measures.inversion import expected_count
-from ..measures.quadrature import log_moments
+from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess
 from ..sources.sobol import Points
 from ..sources.source import Source
 from .base import AbstractScheme, Tile
 from .brownian import step_normals
-from .noise import AbstractNoise, Increments, build_noise
-from .small_jumps import MOST_JUMPS_IN_A_BLOCK, MOVING_GRID, AbstractCutoffScheme
-from .splitting import cut
+from .noise import AbstractNoise, Increments, Noise, build_noise
+from .parts import JumpTerm, take_apart
+from .small_jumps import AbstractCutoffScheme
 from .streams import JumpStream, merge_streams
 
 # A path has exploded once it has this many more jumps than twice those that its start suggests.
 SPARE_JUMPS = 100_000
-# A rate that starts lower may well rise, so the cutoff is chosen as if it were this.
-_SLOWEST_CLOCK = 1 / 32
-# A branch that is narrower than this, in the log of its sizes, is an atom.
-_ATOM_WIDTH = 1e-9
-
-
-class JumpTerm(eqx.Module):
-    """What a scheme knows of a `Jumps` term. `start_rate` is its rate when the paths start."""
-
-    measure: AbstractMeasure
-    start_rate: Float[Array, ""]
-    compensated: bool = eqx.field(static=True)
 
 
 class Remainders(NamedTuple):
@@ -132,89 +116,28 @@ class OrderedNoise(AbstractNoise):
         return dataclasses.replace(self, streams=streams)
 
 
-class _Parts(NamedTuple):
-    """A process per unit of time: its large jumps, and the mean and variance of the rest."""
-
-    stream: JumpStream | None
-    mean: Float[Array, ""]
-    variance: Float[Array, ""]
-
-
-def _take_apart(
-    scheme: AbstractCutoffScheme,
-    process: LevyProcess,
-    spacing: Spacing,
-    refinement: Array | None,
-    term: JumpTerm | None,
-) -> tuple[_Parts, list[Fault]]:
-    if process.measure is None:
-        return _Parts(None, process.drift, process.volatility**2), []
-    refuse_derivative(spacing.relative, MOVING_GRID)
-    # With no time to pass, any cutoff will do.
-    horizon = jnp.where(spacing.horizon > 0, spacing.horizon, 1)
-    if term is not None:
-        rate = jnp.where(term.start_rate > 0, jnp.clip(term.start_rate, _SLOWEST_CLOCK, 1e12), 1)
-        # On a coarse ladder, small changes of the model do not move the cutoff.
-        horizon *= jnp.exp2(jnp.round(jnp.log2(rate)))
-    spacing = dataclasses.replace(spacing, horizon=horizon)
-    parts = cut(
-        process,
-        spacing,
-        scheme.cutoff,
-        ramp=scheme.ramp,
-        keep_finite=term is not None or refinement is not None,
-        refinement=1 if refinement is None else refinement,
-        # A term's size may make much of any jump, so it gets none that its measure has not.
-        may_revive=term is None,
-    )
-    branches, x, faults = parts.branches, parts.cutoff, []
-    finite = branches.inner_index < 0
-    if term is None or term.compensated:
-        mean = -parts.compensator
-    else:
-        [log_small] = log_moments(branches, (1, -jnp.inf, x))
-        mean = jnp.sum(
-            jnp.where(finite, 0, branches.sign * expected_count(parts.log_rate, log_small))
-        )
-        message = (
-            "This measure has infinite variation, since its index is {:.7g}, so the sum of its "
-            "jumps does not exist. Pass compensated=True to Jumps."
-        )
-        endless = (branches.inner_index >= 1) & (branches.weight > 0)
-        faults.append(Fault(endless, message, (branches.inner_index,)))
-    variance = jnp.where(finite & (term is not None), 0, parts.small_variances).sum()
-    in_a_step = parts.expected_jumps / spacing.steps
-    message = (
-        "This model needs about {:.3g} large jumps in each step, too many to take in turn. Raise "
-        "the cutoff, or take more steps."
-    )
-    faults.append(Fault(in_a_step > MOST_JUMPS_IN_A_BLOCK, message, (in_a_step,)))
-    # Under `jit` a fault is raised last, so the work must not start.
-    count = jnp.where(in_a_step <= MOST_JUMPS_IN_A_BLOCK, parts.count, 0)
-    is_atom = (branches.edges[:, -1] - branches.edges[:, 0] < _ATOM_WIDTH)[None, :, None]
-    table = jax.tree.map(lambda coefficients: jnp.where(is_atom, 0, coefficients), parts.table)
-    # With the count fixed, it is the sizes that move with the parameters.
-    ramped = (scheme.ramp | is_differentiated(count)) & ~parts.fixed_count
-    stream = JumpStream(
-        None if term is not None and isinstance(process.measure, Atoms) else table,
-        branches.sign * branches.scale,
-        count / horizon,
-        jnp.zeros_like(count),
-        ramped,
-        jnp.zeros(len(count), jnp.int32),
-    )
-    variance = process.volatility**2 + scheme.gaussian_variance(variance) / horizon
-    return _Parts(stream, process.drift + mean / horizon, variance), faults
-
-
 class _InTimeOrder(AbstractScheme):
-    """`scheme`, which prepares `_Parts` in place of a law of increments."""
+    """`scheme`, which prepares `Parts` in place of a law of increments."""
 
     scheme: AbstractCutoffScheme
     refinement: Float[Array, ""] | None
 
     def prepare(self, process: LevyProcess, spacing: Spacing) -> tuple[Any, list[Fault]]:
-        return _take_apart(self.scheme, process, spacing, self.refinement, None)
+        return take_apart(self.scheme, process, spacing, self.refinement, None)
+
+
+def _of_components(grouped: Noise, dtype: np.dtype) -> tuple[Array, Array, JumpStream | None]:
+    """The mean and the variance of each of the drivers' components, and all their large jumps."""
+    means = variances = jnp.zeros(sum(map(len, grouped.members)), dtype)
+    streams = []
+    for parts, members in zip(grouped.laws, map(np.array, grouped.members), strict=True):
+        parts = jax.tree.map(lambda leaf: leaf[None], parts) if len(members) == 1 else parts
+        means = means.at[members].set(parts.mean)
+        variances = variances.at[members].set(parts.variance)
+        if parts.stream is not None:
+            component = parts.stream.component + members[:, None].astype(np.int32)
+            streams.append(dataclasses.replace(parts.stream, component=component))
+    return means, variances, merge_streams(streams) if streams else None
 
 
 def build_ordered_noise(
@@ -231,44 +154,33 @@ def build_ordered_noise(
     A level of a multilevel estimate has `refinement` times the default number of large jumps, and
     all the jumps of a finite branch.
     """
+    dtype = spacing.horizon.dtype
+    scheme, terms = cast(scheme, dtype), cast(terms, dtype)
     if not isinstance(scheme, AbstractCutoffScheme):
         raise TypeError(
             f"Jumps and JumpAdapted take jumps one by one, and scheme={type(scheme).__name__} "
             "draws whole steps. Use GaussianSmallJumps, which is the default."
         )
-    dtype = spacing.horizon.dtype
-    scheme, terms = cast(scheme, dtype), cast(terms, dtype)
     grouped, faults = build_noise(_InTimeOrder(scheme, refinement), drivers, spacing, key)
-    means, variances = (jnp.zeros(sum(map(len, grouped.members)), dtype) for _ in range(2))
-    driver_streams = []
-    for parts, members in zip(grouped.laws, map(np.array, grouped.members), strict=True):
-        parts = jax.tree.map(lambda leaf: leaf[None], parts) if len(members) == 1 else parts
-        means, variances = (
-            means.at[members].set(parts.mean),
-            variances.at[members].set(parts.variance),
-        )
-        if parts.stream is not None:
-            component = parts.stream.component + members[:, None].astype(np.int32)
-            driver_streams.append(dataclasses.replace(parts.stream, component=component))
+    means, variances, of_drivers = _of_components(grouped, dtype)
 
     of_terms, expected = [], jnp.zeros((), dtype)
     for term in terms:
         process = cast(LevyProcess(term.measure), dtype)
-        parts, found = _take_apart(scheme, process, spacing, refinement, term)
+        parts, found = take_apart(scheme, process, spacing, refinement, term)
         of_terms.append(cast(parts, dtype))
         faults += model_faults(term.measure) + found
         expected += jnp.fmax(term.start_rate, 0) * of_terms[-1].stream.intensity.sum()
     streams = [parts.stream for parts in of_terms]
     wholes = [term.measure.finitely_many for term in terms]
-    if driver_streams:
+    if of_drivers is not None:
         measures = (process.measure for driver in drivers for process in driver.components())
         wholes.append(all(measure is None or measure.finitely_many for measure in measures))
-        streams.append(merge_streams(driver_streams))
+        streams.append(of_drivers)
         expected += streams[-1].intensity.sum()
-    limit = scheme.jump_limit
-    most = (
-        jnp.minimum(SPARE_JUMPS + 2 * expected * spacing.horizon, 2**30) if limit is None else limit
-    )
+    most = scheme.jump_limit
+    if most is None:
+        most = jnp.minimum(SPARE_JUMPS + 2 * expected * spacing.horizon, 2**30)
     remainders = Remainders(
         means,
         safe_sqrt(variances),

@@ -100,13 +100,16 @@ class GaussianSmallJumps(AbstractCutoffScheme):
     $$\Delta = h \left(a - \int_{|z| > \varepsilon} z \nu(dz)\right) +
     \sqrt{h (b^2 + m_{2,\varepsilon})} G + \sum_j Y_j$$
 
+    Here $a$ and $b$ are the driver's drift and volatility, and $m_{2,\varepsilon}$ is the variance
+    of the small jumps, `measure.small_moment(2, cutoff)`.
+
     Args:
         cutoff: The size $\varepsilon \ge 0$. With `None` it is derived, for each side of the
             measure, from the measure, the horizon and the steps.
         max_jumps: A limit on the large jumps of one path, past which the path has failed. It is
             never needed: the pool of jumps sizes itself.
         ramp: Whether every pass draws the jumps as a differentiated one does. Set it if a value
-            and its derivative come from separate passes.
+            and its derivative come from separate passes; the manual's page on gradients says why.
     """
 
     def __init__(

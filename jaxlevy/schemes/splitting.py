@@ -94,7 +94,7 @@ def cut(
         logs = log_moments(branches, (0, x, jnp.inf), (0, lowest, x), (0, given, jnp.inf))
         count, skipped, asked_for = (expected_count(log_rate, log) for log in logs)
         table, _ = size_table(branches, mass, count, skipped)
-    end = jnp.where(branches.has_mean, jnp.inf, branches.coordinate(1.0))
+    end = branches.compensation_end
     logs = log_moments(branches, (1, x, end), (1, end, x), (2, -jnp.inf, x))
     compensated, uncompensated, variances = (expected_count(log_rate, log) for log in logs)
     count = jnp.where(count > 1e-14, count, 0)

@@ -104,9 +104,9 @@ def _check_table(name: str, values: Array, *axes: Array) -> None:
 
 
 class Spline(Checked):
-    """A coefficient that is a piecewise cubic in `x` with a continuous slope.
+    """A coefficient that is a piecewise cubic in `x`, element by element.
 
-    It is constant outside the knots, and acts element by element.
+    Its slope is continuous between the first and the last knot. Outside them it is constant.
 
     Args:
         knots: Increasing states, of shape `(knots,)`. `calibrate` leaves them alone.

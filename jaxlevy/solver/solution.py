@@ -21,7 +21,7 @@ class Solution(eqx.Module):
         ts: The saved times. Without `save_at` they are `[t1]`.
         xs: The states at `ts`, of shape `(paths, len(ts), *state)`.
         tracked: The result of each tracker in `track`, by name.
-        ok: Of shape `(paths,)`. False where the state is not finite, or `max_jumps` was passed.
+        ok: Of shape `(paths,)`. False where the state is not finite, or `max_jumps` was exceeded.
         copies: Under `Sobol`, the number of independent sets. Path `i` is in the set `i % copies`.
     """
 

@@ -153,7 +153,8 @@ class Heston(AbstractEquation):
     $$dX_t = -\frac{V_t}{2} dt + \sqrt{V_t} dB_t, \qquad
     dV_t = \kappa (\theta - V_t) dt + \xi \sqrt{V_t} dW_t$$
 
-    At any step size, `exp(log price)` is a martingale: add a `Drift` for interest.
+    At any step size, `exp(log price)` is a martingale: add a `Drift` for interest. Only a very long
+    step with a high positive correlation has no mean price, and that raises.
 
     Args:
         speed: $\kappa \ge 0$, the rate at which the variance returns to its mean.

@@ -141,3 +141,25 @@ def test_sum_with_a_light_tail_compensates_as_the_heavier_part_allows(alpha, sim
     else:
         value = np.exp(HORIZON * jl.LevyProcess(total).exponent(u))
         np.testing.assert_allclose(value, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("alpha", [0.7, 1.0, 1.5])
+def test_a_heavy_tail_with_no_closed_form_has_the_stable_exponent(alpha, dtype):
+    measure = OnlyBranches(jl.Stable(alpha, 0.1, 0.6))
+    law, u = measure.inner.to_scipy(), np.array([0.3, 2.0, 40.0])
+    skew = -2 / np.pi * np.log(u) if alpha == 1 else np.tan(np.pi * alpha / 2)
+    expected = 1j * law["loc"] * u - (law["scale"] * u) ** law["alpha"] * (
+        1 - 1j * law["beta"] * skew
+    )
+    found = jl.LevyProcess(measure).exponent(u)
+    np.testing.assert_allclose(found, expected, rtol=1e-4 if dtype == np.float32 else 1e-6)
+
+
+class OnlyBranches(jl.AbstractMeasure):
+    inner: jl.AbstractMeasure
+
+    def branches(self):
+        return self.inner.branches()
+
+    def strip(self):
+        return self.inner.strip()

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _TENOR_YEARS = {"d": 1 / DAYS_IN_A_YEAR, "w": 7 / DAYS_IN_A_YEAR, "m": 1 / 12, "
 _OCC = re.compile(r"(?:o:)?\.?([a-z][a-z0-9.]*?) *(\d{6})([cp])(\d{8})")
 _DASHED = re.compile(r"(\w+)-(\d\d?[a-z]{3}\d\d|\d{6})-(\d+(?:\.\d+)?)-([cp])")
 _SPREADSHEET_EPOCH, _UNIX_EPOCH = datetime.date(1899, 12, 30), datetime.date(1970, 1, 1)
+
+Day = datetime.date | np.datetime64 | str
 
 
 class Symbol(NamedTuple):
@@ -118,8 +120,8 @@ def dates(cells: Sequence[str], day_first: bool | None, locate: Callable[[int], 
     return np.array([days[cell] for cell in cells], float)
 
 
-def day_number(value: Any, name: str, day_first: bool | None) -> float:
-    """That of an argument, which is a date of any type or a text."""
+def day_number(value: Day | float, name: str, day_first: bool | None) -> float:
+    """That of an argument."""
     text = [str(value)]
     order = day_comes_first(text) if day_first is None else day_first
     return float(dates(text, order, lambda _: name)[0])

@@ -16,6 +16,9 @@ QUOTE_KINDS = ("bid", "ask"), ("price",), ("bid_vol", "ask_vol"), ("implied_vol"
 # A row with no strike and at most this many cells is a remark.
 _REMARK_CELLS = 3
 
+# From fields to headers, or the other way round.
+Columns = Mapping[str, str | None]
+
 
 class Block(NamedTuple):
     """Some options: for each field, its header and its cells. `rows` are theirs in the table."""
@@ -42,7 +45,7 @@ def _is_matrix(header: list[str]) -> bool:
     return all(is_date(cell) or tenor(cell) or is_number(cell) for cell in labels)
 
 
-def header_score(cells: list[str], columns: Mapping[Any, Any]) -> int:
+def header_score(cells: list[str], columns: Columns) -> int:
     """How much a line looks like the header."""
     given = {letters(str(name)) for pair in columns.items() for name in pair}
     fields = {found[::2] for cell in cells if (found := match_with_side(cell))}
@@ -55,7 +58,7 @@ def header_score(cells: list[str], columns: Mapping[Any, Any]) -> int:
     return score
 
 
-def _chosen_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[_Column]]:
+def _chosen_columns(table: Table, columns: Columns) -> dict[str, list[_Column]]:
     """The user's own choices, as `{field: header}` or the other way round."""
     chosen: dict[str, list[_Column]] = {}
     headers = list(map(letters, table.header))
@@ -77,7 +80,7 @@ def _chosen_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[
     return chosen
 
 
-def _find_columns(table: Table, columns: Mapping[Any, Any]) -> dict[str, list[_Column]]:
+def _find_columns(table: Table, columns: Columns) -> dict[str, list[_Column]]:
     """For each field, the columns that have its most preferred header."""
     chosen, found = _chosen_columns(table, columns), {}
     taken = {column.place for group in chosen.values() for column in group}
@@ -171,7 +174,7 @@ def _block(table: Table, found: dict[str, list[_Column]], number: int, count: in
     return Block(headers, cells, list(range(len(table.rows))), side)
 
 
-def to_blocks(table: Table, columns: Mapping[Any, Any]) -> tuple[Table, list[Block]]:
+def to_blocks(table: Table, columns: Columns) -> tuple[Table, list[Block]]:
     """The table without its remarks, and one block of options, or two if rows hold both sides."""
     if _is_matrix(table.header):
         return _from_matrix(table)

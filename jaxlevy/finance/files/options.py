@@ -21,6 +21,8 @@ _FRACTIONS = ("bid_vol", "ask_vol", "implied_vol", "rate", "dividend")
 _MOST_WHOLE_YEARS = 10
 _FRIDAY = 4
 
+Symbols = list[dates.Symbol | None]
+
 
 class Options(NamedTuple):
     """Arrays with one entry an option. `side` is 1 for a call, -1 for a put and 0 if not stated."""
@@ -83,7 +85,7 @@ class _Cells:
                 "Correct or drop that line."
             )
 
-    def symbols(self) -> list[dates.Symbol | None]:
+    def symbols(self) -> Symbols:
         return [dates.symbol(cell) for cell in self.text.get("symbol", [""] * len(self.rows))]
 
     def from_symbols(self, symbols: list[Any], part: Callable[[dates.Symbol], Any]) -> np.ndarray:
@@ -102,7 +104,7 @@ def title_entry(table: Table, labels: tuple[str, ...]) -> str | None:
     return None
 
 
-def _today(cells: _Cells, today: Any, expiries: np.ndarray, notes: list[str]) -> float:
+def _today(cells: _Cells, today: dates.Day | None, expiries: np.ndarray, notes: list[str]) -> float:
     name = cells.table.name
     if len(set(cells.text.get("today", ()))) > 1 and len(days := set(cells.days("today"))) > 1:
         first, last = (datetime.date.fromordinal(int(end(days))) for end in (min, max))
@@ -147,7 +149,11 @@ def _stated_years(cells: _Cells) -> np.ndarray | None:
 
 
 def _maturities(
-    cells: _Cells, symbols: list[Any], today: Any, expiry: Any, notes: list[str]
+    cells: _Cells,
+    symbols: Symbols,
+    today: dates.Day | None,
+    expiry: dates.Day | float | None,
+    notes: list[str],
 ) -> np.ndarray:
     """In years. A date is preferred to a count of days, which a vendor may round either way."""
     fields, count = cells.text, len(cells.rows)
@@ -180,7 +186,7 @@ def _maturities(
     return (days - _today(cells, today, days, notes)) / dates.DAYS_IN_A_YEAR
 
 
-def _sides(cells: _Cells, blocks: list[Block], symbols: list[Any]) -> np.ndarray:
+def _sides(cells: _Cells, blocks: list[Block], symbols: Symbols) -> np.ndarray:
     if "side" in cells.text:
         sides = np.array([SIDES.get(letters(cell), 0) for cell in cells.text["side"]])
         if sides.any() or not all(symbols):
@@ -190,7 +196,7 @@ def _sides(cells: _Cells, blocks: list[Block], symbols: list[Any]) -> np.ndarray
     return np.where(stated, stated, [symbol.side if symbol else 0 for symbol in symbols])
 
 
-def _roots(cells: _Cells, symbols: list[Any]) -> np.ndarray:
+def _roots(cells: _Cells, symbols: Symbols) -> np.ndarray:
     """Roots such as XYZ and XYZW. A column with a new name in most rows holds none."""
     named = [cell.casefold() for cell in cells.text.get("root", [""] * len(symbols))]
     named = named if 2 * len(set(named)) <= len(set(cells.rows)) else [""] * len(named)
@@ -205,7 +211,11 @@ def _roots(cells: _Cells, symbols: list[Any]) -> np.ndarray:
 
 
 def read_options(
-    table: Table, blocks: list[Block], today: Any, expiry: Any, day_first: bool | None
+    table: Table,
+    blocks: list[Block],
+    today: dates.Day | None,
+    expiry: dates.Day | float | None,
+    day_first: bool | None,
 ) -> tuple[Options, list[str]]:
     """Also returns notes on what was assumed."""
     cells, notes = _Cells(table, blocks, day_first), []
@@ -224,10 +234,8 @@ def read_options(
             stated, decimal_mark([stated], table.name) if "." in stated else cells.decimal
         )
         values["spot"] = np.full(len(strikes), spot)
-    maturities, sides = (
-        _maturities(cells, symbols, today, expiry, notes),
-        _sides(cells, blocks, symbols),
-    )
+    maturities = _maturities(cells, symbols, today, expiry, notes)
+    sides = _sides(cells, blocks, symbols)
     options = Options(
         cells.rows, cells.block, strikes, maturities, sides, _roots(cells, symbols), values
     )

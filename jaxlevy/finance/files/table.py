@@ -66,7 +66,7 @@ def _too_long(name: str, most_rows: int) -> ValueError:
     )
 
 
-def _read_bytes(path: Any, most_rows: int | None) -> bytes:
+def _read_bytes(path: str | os.PathLike[str], most_rows: int | None) -> bytes:
     blocks, ends = [], {b"\n": 0, b"\r": 0}
     with open(path, "rb") as file:
         while block := file.read(_BLOCK_BYTES):
@@ -144,7 +144,7 @@ def read_frame(frame: Any, most_rows: int) -> Table:
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         parts = value if isinstance(value, tuple) else (value,)
         return _normalised(" ".join(map(str, parts))).strip()
 

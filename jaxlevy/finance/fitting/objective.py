@@ -1,6 +1,7 @@
 """Errors in implied volatility, and their Jacobian, as functions of free coordinates."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -87,10 +88,8 @@ class Objective:
         self._period = np.searchsorted(ends[:-1] * (1 + SAME_TIME), dates)
         self._points = Points.for_paths(_SET_PATHS, -(-paths // _SET_PATHS))
 
-        self._distances, self._roots = (
-            abs(quotes.log_strikes()).astype(dtype),
-            quotes.maturities**0.5,
-        )
+        self._distances = abs(quotes.log_strikes()).astype(dtype)
+        self._roots = quotes.maturities**0.5
         self._floors = _FLOOR * np.median(quotes.implied_vols) * self._roots
         spreads = (quotes.implied_vols * self._roots).astype(dtype)
         self._quoted = self._log_vols(np.exp(jax.jit(log_time_value)(self._distances, spreads)))[0]
@@ -130,7 +129,7 @@ class Objective:
 
     def _run(
         self,
-        function: Any,
+        function: Callable[..., PyTree],
         point: np.ndarray,
         numbers: np.ndarray,
         key: PRNGKeyArray,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._core.arrays import Real, as_count, cast, common_dtype, is_traced
 from ..._core.faults import Fault
@@ -22,7 +22,6 @@ from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
 from ..cumulant import jump_cumulant
-from ..quadrature import log_moments
 from .ends import REACH
 from .faults import derivative_faults
 from .power_laws import fit_power_laws, log_shape
@@ -164,21 +163,11 @@ class AbstractDensity(AbstractMeasure):
             family=(0,) * (2 * modes),
         )
 
-    def _integrated_cumulant(self, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
-        sides = self._sides(self._survey())
-        top = sides.edges[:, -1]
-        log_rate, log_mean = log_moments(sides, (0, top, jnp.inf), (1, top, jnp.inf))
-        rate = jnp.exp(log_rate).sum()
-        mean = jnp.sum(sides.sign * jnp.exp(jnp.where(sides.has_mean, log_mean, LOG_ZERO)))
-        # Past the last edge, `exp(s z)` averages to nothing, which leaves `1 + s z`.
-        far = jnp.where(s == 0, 0, rate.astype(s.dtype) + s * mean.astype(s.dtype))
-        compensated_below = jnp.where(sides.has_mean, jnp.inf, 0.0)
-        return jump_cumulant(sides, s, compensated_below=compensated_below) - far
-
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         value = self.closed_form_cumulant(s)
         if value is None:
-            value = self._integrated_cumulant(s.astype(jnp.promote_types(s.dtype, "complex64")))
+            complex_s = s.astype(jnp.promote_types(s.dtype, "complex64"))
+            value = jump_cumulant(self._sides(self._survey()), complex_s)
         return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
 
     def strip(self) -> tuple[Real, Real]:
