@@ -53,6 +53,8 @@ def float64():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.get_closest_marker("default_code"):
+            item.add_marker("optimised")
         if item.get_closest_marker("optimised"):
             item.add_marker("slow")
 
@@ -66,7 +68,7 @@ def pytest_collection_finish():
 
 def pytest_configure(config):
     """XLA's older code generator compiles twice as fast. JAX 0.10 still has it."""
-    if config.option.markexpr != "optimised" and jax.__version_info__ < (0, 11):
+    if config.option.markexpr != "default_code" and jax.__version_info__ < (0, 11):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 

@@ -50,7 +50,7 @@ def test_every_step_of_several_blocks_has_its_share_of_the_jumps():
 
 
 @pytest.mark.parametrize("scheme", [None, pytest.param("tabulated", marks=pytest.mark.slow)])
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_even_the_shortest_step_is_nig(scheme):
     driver = jl.LevyProcess(jl.NIG(15, -5, 0.5), drift=-2.5 / np.sqrt(200))
     grid, scheme = np.array([0, 0.002, 0.5, 0.502, 1]), scheme and jl.TabulatedIncrements()

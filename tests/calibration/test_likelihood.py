@@ -60,7 +60,7 @@ def scipy_likelihood(parameters, ts, xs):
     return np.sum(nig_law(alpha, beta, delta, dt).logpdf(dz) - np.log(sigma))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_value_and_standard_errors_on_uneven_times(uneven_path):
     start = np.array([1, *NIG])
     search = optimize.minimize(lambda p: -scipy_likelihood(p * start, *uneven_path), np.ones(4))

@@ -89,7 +89,7 @@ def test_bad_dates(ts, unit, message):
         jl.log_likelihood(BROWNIAN, ts, XS, unit=unit)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_residuals_of_nig_moves(dtype):
     alpha, beta, delta = 5.0, -2.0, 0.1
     moves, dt = np.array([-6.0, -1.0, -0.1, 0.0, 0.03, 0.4, 2.0]), np.array([1.0, 3, 1, 1, 2, 1, 1])

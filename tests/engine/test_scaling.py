@@ -28,7 +28,7 @@ def run(theta, key=KEY, paths=1001, steps=5, **options):
     return jl.simulate(sde, 1, 1, steps=steps, paths=paths, key=key, **options)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_mesh_changes_neither_paths_nor_gradients():
     def results(mesh):
         def loss(theta):

@@ -181,7 +181,7 @@ def test_tracking_and_time_reach_fn():
     assert shortfall / 4 < estimate.bias < 4 * shortfall
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_vector_state_and_driver():
     factors = jl.Independent(
         jl.LevyProcess(jl.NIG(10.0, 0.0, 1.0), 0.4),
@@ -239,7 +239,7 @@ def test_gradient_in_sigma_and_x0():
     np.testing.assert_allclose(gradient, np.exp(0.5) * np.array([0.5, 1]), atol=0.025)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_plan_reports_its_error_and_refuses_what_it_cannot_do():
     sde = merton()
     estimate = run(final, sde, rmse=3e-3)

@@ -114,7 +114,7 @@ def test_a_wild_quote_is_found_alone(index, factor):
     assert np.flatnonzero(find_wild(quotes, None, counted)).tolist() == [index]
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_triangular_jacobian_is_that_of_the_residuals(float64, monkeypatch):
     monkeypatch.setattr("jaxlevy.finance.fitting.start._MOST_PERIODS", 2)
     quotes, rng = ssvi_quotes([30, 60, 90, 200], 5), np.random.default_rng(0)

@@ -127,7 +127,7 @@ def test_published_asian():
     assert_close(finance.price(model, option, paths=PATHS, key=jax.random.key(3)), 5.01712, 0.002)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_published_lookback():
     # Chen, Feng and Lin, "Simulating Levy processes from their characteristic functions", 6.1.
     driver = jl.LevyProcess(jl.NIG(15, -5, 0.5))
@@ -136,7 +136,7 @@ def test_published_lookback():
     assert_close(finance.price(model, option, paths=PATHS, key=jax.random.key(4)), 10.186114, 0.003)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_scheme_and_a_mesh():
     driver = jl.LevyProcess(jl.NIG(15, -5, 0.5))
     model = finance.LocalLevy(100, 1, driver, rates=0.05, dividends=0.02)

@@ -46,7 +46,7 @@ def payoffs(price, paths):
     return np.exp(-rate * t) * values
 
 
-@pytest.mark.optimised
+@pytest.mark.default_code
 @pytest.mark.parametrize("price", PRICES, ids=name)
 def test_simulated_price(price):
     _, strike, _, dates = price.contract

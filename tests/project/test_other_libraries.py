@@ -41,7 +41,7 @@ def test_nuts_finds_the_posterior():
         assert abs(samples[name].std() / deviation - 1) < 0.3
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_bfgs_steps_back_from_a_bad_trial_point():
     def loss(y, _):
         sde = jl.SDE(jl.Constant(1.0), jl.LevyProcess(jl.NIG(y[0], y[1], 1.0)))

@@ -159,7 +159,7 @@ def test_unpickled_plan_can_be_used():
     assert abs(estimate.value - mean**2 - variance) < 5 * estimate.stderr
 
 
-@pytest.mark.optimised
+@pytest.mark.default_code
 @pytest.mark.parametrize("part", program.PARTS, ids=lambda part: part.__name__)
 def test_released_program_runs(part):
     part()

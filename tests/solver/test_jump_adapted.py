@@ -83,7 +83,7 @@ def test_each_jump_acts_on_the_state_just_before_it():
     assert_mean(counts[:, None] == np.arange(5), stats.poisson(3).pmf(np.arange(5)))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_vector_drivers_keep_their_law():
     merton, kou = jl.Merton(2.0, -0.2, 0.3), jl.Kou(3.0, 0.3, 4.0, 5.0)
     processes = [jl.LevyProcess(merton, 0.1), BROWNIAN, jl.LevyProcess(kou), jl.LevyProcess(merton)]
@@ -159,7 +159,7 @@ def test_a_continuous_lookback_and_its_delta():
     assert np.isclose(delta, truth(100.5) - truth(99.5), rtol=0.01)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_continuous_barrier_reads_sigma_as_the_model_does():
     driver = jl.LevyProcess(jl.Merton(3.0, -0.3, 0.2), volatility=0.5)
     model = finance.LocalLevy(
@@ -207,7 +207,7 @@ def test_expectation_under_heston_and_under_a_time_change():
     assert abs(found.value - heston_transform(5j, *model, 0.04, 1, exponent).real) < 6e-3
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_expectation_of_an_extreme_in_continuous_time():
     # By Spitzer's identity, E max X is the integral of E max(X_t, 0) / t.
     def positive_part(t):

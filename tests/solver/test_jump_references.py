@@ -225,7 +225,7 @@ def test_every_reference_value_has_a_case():
     assert set(VALUES) == set(CASES)
 
 
-@pytest.mark.optimised
+@pytest.mark.default_code
 @pytest.mark.parametrize("name", CASES)
 def test_reference_value(name):
     value, parameters = VALUES[name]

@@ -62,7 +62,7 @@ def test_terms_are_independent_even_if_they_are_one_object():
     [jl.Merton(3.0, -0.2, 0.3), CGMY, jl.NIG(5.0, -2.0, 0.8), jl.Stable(0.7, 0.2, 0.1), GAMMA],
     ids=lambda measure: type(measure).__name__,
 )
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_compensated_jumps_are_the_levy_process(measure, dtype):
     u, final = np.array([0.5, 2.0, 5.0]), run(jl.Jumps(measure, compensated=True)).final
     assert_characteristic(final, u, np.exp(jl.LevyProcess(measure).exponent(u)), slack=1e-3)
@@ -78,7 +78,7 @@ def test_a_linear_size_converges_to_the_law_of_the_sde():
     assert stats.ks_2samp(*ends).pvalue > 1e-3
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_small_jumps_keep_their_mean_and_their_curvature(dtype):
     sde, scheme = jl.Jumps(GAMMA, lambda t, x, z: z + 2 * z**2), jl.GaussianSmallJumps(0.3)
     assert_mean(run(sde, steps=1, scheme=scheme).final, 3 / 4 + 2 * 3 / 16)
@@ -147,7 +147,7 @@ def test_states_between_grid_times_have_the_right_joint_law():
     assert_mean(moves[:, :, None] * moves[:, None, :], np.diag(4.5 * np.diff(times)))
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_path_depends_on_nothing_but_its_key_and_number():
     def at(paths=700, **options):
         return run(MIXED, steps=301, paths=paths, **options)
@@ -194,7 +194,7 @@ STOPPED = {
 
 
 @pytest.mark.parametrize("message", STOPPED)
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_path_that_cannot_go_on_is_named_or_marked(message):
     track = {"time": jl.FirstPassage(-5.0)}
     with pytest.raises(ValueError, match=message):

@@ -99,7 +99,7 @@ def test_derivatives_of_a_call_in_all_four_parameters(volatility):
     np.testing.assert_allclose(reverse, np.mean(np.asarray(slopes, float), 0), rtol=2e-3, atol=1e-6)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_small_upward_jumps_leave_a_cir_at_or_above_zero():
     jumps = jl.Jumps(jl.TemperedStable(0.0, 0.01, 1.0, 4.0, 0.5, 0.5))
     scheme = jl.GaussianSmallJumps(0.5)

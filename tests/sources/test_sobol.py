@@ -111,7 +111,7 @@ def test_increments_have_their_law(name, options):
     assert by_copy(np.cos(dz.sum(axis=1))).var() * 1024 < np.cos(dz.sum(axis=1)).var() / 3
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_vector_saved_inside_its_steps(float64):
     parts = [jl.LevyProcess(jl.Merton(rate, -0.1, 0.15), volatility=0.2) for rate in (5.0, 2.0)]
     parts.append(jl.LevyProcess(volatility=0.3))
@@ -165,7 +165,7 @@ def test_derivatives_under_vmap_in_both_modes():
     np.testing.assert_allclose(jax.jacfwd(moment)(5.0, keys[1]), slopes[1], rtol=1e-3)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jl.Euler(), jl.JumpAdapted()], ids=["scan", "events"])
 def test_a_path_does_not_depend_on_the_batch_or_the_mesh(solver):
     def final(paths, **options):
@@ -177,7 +177,7 @@ def test_a_path_does_not_depend_on_the_batch_or_the_mesh(solver):
     np.testing.assert_allclose(on_mesh, final(1500)[:50], rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_jumps_in_time_order_and_a_square_root():
     def rate(t, x):
         return x[1]
@@ -193,7 +193,7 @@ def test_jumps_in_time_order_and_a_square_root():
     assert np.all(stderr < paths.final[:, ::2].std(0) / 2**7 / 2)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_prices_greeks_and_volatilities():
     def model(sigma):
         return finance.LocalLevy(100.0, sigma, MERTON, rates=0.02, steps=8)
