@@ -71,6 +71,7 @@ class TestRecovery:
         assert_allclose([driver.measure.rate, driver.measure.mean], [0.7, -0.4], rtol=0.06)
         assert_allclose([driver.measure.std, driver.volatility], [0.1, 0.05], rtol=0.15)
 
+    @pytest.mark.slow
     def test_daily_nig_from_a_start_in_the_wrong_units(self, dtype):
         alpha, beta, delta, drift = 50.0, -15.0, 0.008, 4e-4
         law = scipy.stats.norminvgauss(alpha * delta, beta * delta, scale=delta)

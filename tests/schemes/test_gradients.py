@@ -132,7 +132,7 @@ def test_every_driver_parameter_and_the_horizon(names, scheme, x64):
             assert np.all(stderr < usable), name
 
 
-@pytest.mark.slow
+@pytest.mark.optimised
 def test_driver_gradient_with_a_state_dependent_sigma_under_vmap():
     def second_moment(driver, key):
         sde = jl.SDE(lambda t, x: x, driver)

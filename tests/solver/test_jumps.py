@@ -26,6 +26,7 @@ def population(t, x):
     return x
 
 
+@pytest.mark.slow
 def test_a_population_stays_whole_stops_at_zero_and_has_its_law_in_one_step(dtype):
     birth, death, t = 1.0, 1.1, 3.0
     final = run(jl.Jumps(jl.Atoms([1.0, -1.0], [birth, death]), rate=population), 5.0, t, 1).final

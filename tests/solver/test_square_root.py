@@ -74,6 +74,7 @@ def test_the_price_is_a_martingale_at_any_step(steps, volatility, correlation, d
     assert_mean(np.exp(final[:, 0]), 1)
 
 
+@pytest.mark.slow
 def test_heston_has_its_characteristic_function(dtype):
     model, u = (1.5, 0.04, 0.6, -0.7), np.array([1.0, 4.0, 9.0])
     final = run(jl.Heston(*model), [0.0, 0.06, 7.0], steps=32, paths=2**17).final

@@ -68,10 +68,11 @@ def roughness(sigma: Any, size: int, smoothness: float) -> Any:
     finer = (len(knots) - 1) / _CELLS
     # Log sigma may wander like a Brownian motion in the log of time.
     gaps = np.sqrt(np.diff(np.log(np.asarray(sigma.maturities, float))))[:, None]
-    rough = [
-        _BEND * finer**1.5 * scipy.sparse.kron(periods, np.diff(knots, 2, axis=0)),
-        _TILT * finer**0.5 * scipy.sparse.kron(periods, np.diff(knots, 1, axis=0)),
-        _DRIFT * finer**-0.5 * scipy.sparse.kron(np.diff(periods, axis=0) / gaps, knots),
+    factors = [
+        (_BEND * finer**1.5 * periods, np.diff(knots, 2, axis=0)),
+        (_TILT * finer**0.5 * periods, np.diff(knots, 1, axis=0)),
+        (_DRIFT * finer**-0.5 * np.diff(periods, axis=0) / gaps, knots),
     ]
+    rough = [scipy.sparse.kron(*map(scipy.sparse.coo_array, pair)) for pair in factors]
     pull = _PULL * np.eye(size - len(periods) * len(knots))
     return scipy.sparse.block_diag([smoothness * scipy.sparse.vstack(rough), pull], "csr")
