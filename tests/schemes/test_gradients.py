@@ -112,7 +112,7 @@ FAMILIES = [
             scheme,
             (row + column) % 2 == 1,
             id=f"{names[0]}-{scheme}",
-            marks=pytest.mark.slow if row + column else (),
+            marks=pytest.mark.optimised if row + column else (),
         )
         for row, names in enumerate(FAMILIES)
         for column, scheme in enumerate(("default", "cutoff"))
