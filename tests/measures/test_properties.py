@@ -119,15 +119,19 @@ def test_mean_and_variance(family, data):
     if second == 0:
         assert not at_one.any()
         return
-    # Rare jumps would hide any error, so the horizon is one that holds enough of them.
+    # Where large jumps are rare the errors are not normal, so one such jump is allowed for.
+    one_jump = 15 * math.sqrt(fourth / second) if second > 1e-35 else 1e-17
+    assert_moments(at_one, second, fourth, one_jump)
+    # That would hide a wrong variance, so a horizon that holds enough of them gets no slack.
     t = max(1.0, fourth / second**2 / KURTOSIS)
     assert_moments(at_one if t == 1 else sample(t), t * second, t * fourth)
 
 
-def assert_moments(z, second, fourth):
+def assert_moments(z, second, fourth, one_jump=0.0):
     """The sample has the mean 0 and the variance `second`, given its fourth cumulant."""
-    assert abs(z.mean()) <= 5 * math.sqrt(second / len(z))
-    assert abs(np.mean(z**2) - second) <= 5 * math.sqrt((fourth + 2 * second**2) / len(z))
+    assert abs(z.mean()) <= 5 * math.sqrt(second / len(z)) + one_jump / len(z)
+    stderr = math.sqrt((fourth + 2 * second**2) / len(z))
+    assert abs(np.mean(z**2) - second) <= 5 * stderr + one_jump**2 / len(z)
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(0, 0), (0, 0.9), (0, 1.1), (0.08, 1)])
