@@ -65,6 +65,11 @@ def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 fast_log.defjvp(lambda primals, tangents: (fast_log(*primals), tangents[0] / primals[0]))
 
 
+def finite_exp(x: Array) -> Array:
+    """`exp`, held below float32's overflow, so that a factor of 0 still gives 0."""
+    return jnp.exp(jnp.minimum(x, 80))
+
+
 def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), LOG_ZERO)
 

@@ -102,8 +102,7 @@ def as_saving(
         raise ValueError(
             f'save_at must be None, "steps" or a list of one or more times, got shape {ts.shape}.'
         )
-    traced = is_traced((ts, t0, t1, times))
-    xp: Any = jnp if traced else np
+    traced, xp = is_traced((ts, t0, t1, times)), numpy_for((ts, t0, t1, times))
     if traced:
         ts, t0, t1, times = refuse_derivative((ts, t0, t1, times), _MOVING_TIMES)
     # Times that differ by no more than their own rounding are the same time.

@@ -21,7 +21,7 @@ from .._core.faults import Fault
 from ..process import LevyProcess
 from .families import FromPeak
 from .inversion import boundary_faults, invert
-from .spectrum import Spectrum, negligible_depth, survey
+from .spectrum import NEGLIGIBLE_ATOM, Spectrum, negligible_depth, survey
 from .sums import MOST_BLOCKS
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
@@ -130,7 +130,7 @@ def log_step_density(
     unresolved = _UNRESOLVED + ("" if nodes is None else f" nodes={nodes} may also be too few.")
     return found.logs, [
         *boundary_faults(process, "Hold it fixed, or start it inside."),
-        Fault(spectrum.atom > 1e-9, _HAS_ATOM, (row, spectrum.atom)),
+        Fault(spectrum.atom > NEGLIGIBLE_ATOM, _HAS_ATOM, (row, spectrum.atom)),
         Fault(on_peak, _ON_PEAK, (row, dz, dt)),
         Fault(~found.resolved, unresolved, (row, dz, dt, spectrum.width, smoothing)),
     ]
@@ -153,11 +153,11 @@ def normal_scores(
     (_, logs), (_, errors), _ = invert(
         centred, spectrum, dt, x, tails=True, nodes=nodes, blocks=blocks
     )
-    scores = jnp.where(x > spectrum.centre, 1, -1) * _normal_quantile_above(logs)
+    scores = spectrum.side_of(x) * _normal_quantile_above(logs)
     smoothing = jnp.maximum(jnp.abs(x), spectrum.width) / jnp.sqrt(dt)
     unresolved = ~(errors <= _TAIL_TOLERANCE * (1 - logs)) | ~jnp.isfinite(scores)
     return scores, [
-        Fault(spectrum.atom > 1e-9, _HAS_ATOM, (row, spectrum.atom)),
+        Fault(spectrum.atom > NEGLIGIBLE_ATOM, _HAS_ATOM, (row, spectrum.atom)),
         Fault(
             unresolved,
             _UNRESOLVED.replace("density", "quantile"),

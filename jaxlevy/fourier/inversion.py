@@ -48,13 +48,9 @@ def _integrands(
 
     end = contours.nodes(jnp.full(1, nodes - 1, x.dtype))[0][chosen, 0]
     log_at_end = variance * (end.real - end.imag) * (end.real + end.imag) / 2 - end.real * shifted
-    in_a_tail = _side(spectrum, x) * x > 2 * spectrum.width
+    in_a_tail = spectrum.side_of(x) * x > 2 * spectrum.width
     subtract = (log_at_end < -negligible_depth(x.dtype)) & (jnp.abs(level) < 1) & in_a_tail
     return Integrands(chosen, t, length, level, shifted, variance, subtract)
-
-
-def _side(spectrum: Spectrum, x: PerPoint) -> PerPoint:
-    return jnp.where(x > spectrum.centre, 1, -1).astype(x.dtype)
 
 
 def _law_without_jumps(
@@ -98,7 +94,7 @@ def invert(
     sums = trapezoid_sums(process.measure, contours, points, nodes, blocks, tails)
 
     # The sums are in units of the integrand at the tilt.
-    tilt, side = contours.tilt[contours.chosen], _side(spectrum, x)
+    tilt, side = contours.tilt[contours.chosen], spectrum.side_of(x)
     log_unit = points.level + tilt * (points.variance * tilt / 2 - x)
     known_density, known_tail = _law_without_jumps(points, x, side, log_unit)
     values, log_units = [sums.total[0] + known_density], [log_unit - jnp.log(points.length)]

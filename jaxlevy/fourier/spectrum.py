@@ -26,6 +26,10 @@ def negligible_depth(dtype: DTypeLike) -> float:
     return 18.0 if dtype == np.float32 else 32.0
 
 
+# A law has a density if its atoms have no more probability than this.
+NEGLIGIBLE_ATOM = 1e-9
+
+
 class Spectrum(NamedTuple):
     """The law of a process less its drift, for each of some times."""
 
@@ -45,6 +49,10 @@ class Spectrum(NamedTuple):
     barriers: Float[Array, "2 rungs"]
     # The index of the heaviest power-law tail, or infinity.
     tail_index: Float[Array, ""]
+
+    def side_of(self, x: Float[Array, " times"]) -> Float[Array, " times"]:
+        """1 above the centre, and -1 below. The inversion gives the tail on this side."""
+        return jnp.where(x > self.centre, 1, -1).astype(x.dtype)
 
     def speed_at(self, frequency: Float[Array, " points"]) -> Float[Array, " points"]:
         logs = _log_frequencies(frequency.dtype)

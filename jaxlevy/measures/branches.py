@@ -69,6 +69,11 @@ class Branches(NamedTuple):
         return materialise(self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape))
 
     @property
+    def is_atom(self) -> Bool[Array, " branches"]:
+        """Whether all of a branch's jumps have one size."""
+        return self.edges[:, -1] - self.edges[:, 0] < 1e-9
+
+    @property
     def has_mean(self) -> Bool[Array, ""]:
         return jnp.all((self.outer_index > 1) | (self.weight == 0))
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.special import exp_remainder, gauss_legendre
+from .._core.special import exp_remainder, finite_exp, gauss_legendre
 from .branches import Branches, PerBranch
 from .quadrature import ORDER, log_moments
 
@@ -116,9 +116,7 @@ def _outside_the_cells(branches: Branches, end: PerBranch) -> Float[Array, "3 br
     edge = jnp.min(jnp.where(edges >= end[:, None], edges, last[:, None]), axis=1)
     queries = (0, last, np.inf), (1, end, edge), (1, edge, end), (2, -np.inf, edges[:, 0])
     # An empty branch may diverge, and must stay finite.
-    rate, surplus, lack, core = (
-        jnp.exp(jnp.minimum(v, 80)) for v in log_moments(branches, *queries)
-    )
+    rate, surplus, lack, core = (finite_exp(log) for log in log_moments(branches, *queries))
     return jnp.stack([-rate, branches.sign * (surplus - lack), core / 2])
 
 

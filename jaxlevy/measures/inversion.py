@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._core.piecewise import Grid, Piecewise, read
-from .._core.special import gauss_legendre
+from .._core.special import finite_exp, gauss_legendre
 from .branches import Branches, PerBranch, Points
 from .quadrature import ORDER
 
@@ -113,4 +113,4 @@ def size_table(
 
 def expected_count(log_rate: PerBranch, log_moment: PerBranch) -> PerBranch:
     """An expected number of jumps from a result of `log_moments`, kept finite."""
-    return jnp.exp(jnp.minimum(log_rate + log_moment, 80))
+    return finite_exp(log_rate + log_moment)

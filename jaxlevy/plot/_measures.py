@@ -37,8 +37,7 @@ def measure(
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be positive and finite, got {value}.")
     table = jax.tree.map(lambda x: np.asarray(x, float), _describe(measure, None))
-    sign, weight, scale, edges = table.sign, table.weight, table.scale, table.edges
-    is_atom = edges[:, -1] - edges[:, 0] < 1e-9
+    sign, weight, scale, is_atom = table.sign, table.weight, table.scale, table.is_atom > 0
     limit = max(_reach(table), 1.5 * float(cutoff or 0)) if limit is None else float(limit)
     sizes = np.linspace(0, limit, 601)[1:]
     density = _density(measure, sizes, table) * ~is_atom[:, None]
@@ -67,6 +66,7 @@ class _Table(NamedTuple):
     edges: np.ndarray
     inner_index: np.ndarray
     outer_index: np.ndarray
+    is_atom: np.ndarray
     logs: np.ndarray
 
 

@@ -22,8 +22,6 @@ from .streams import JumpStream
 
 # A rate that starts lower may well rise, so the cutoff is chosen as if it were this.
 _SLOWEST_CLOCK = 1 / 32
-# A branch that is narrower than this, in the log of its sizes, is an atom.
-_ATOM_WIDTH = 1e-9
 
 
 class JumpTerm(eqx.Module):
@@ -77,7 +75,7 @@ def _as_stream(
     )
     # Under `jit` a fault is raised last, so the work must not start.
     count = jnp.where(in_a_step <= MOST_JUMPS_IN_A_BLOCK, pieces.count, 0)
-    is_atom = (branches.edges[:, -1] - branches.edges[:, 0] < _ATOM_WIDTH)[None, :, None]
+    is_atom = branches.is_atom[None, :, None]
     table = jax.tree.map(lambda coefficients: jnp.where(is_atom, 0, coefficients), pieces.table)
     # With the count fixed, it is the sizes that move with the parameters.
     ramped = (ramp | is_differentiated(count)) & ~pieces.fixed_count

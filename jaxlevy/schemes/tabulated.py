@@ -14,7 +14,7 @@ from .._core.faults import Fault, report
 from .._core.piecewise import Grid, Piecewise
 from .._core.special import fast_log
 from ..fourier.inversion import boundary_faults, invert
-from ..fourier.spectrum import Spectrum, survey
+from ..fourier.spectrum import NEGLIGIBLE_ATOM, Spectrum, survey
 from ..grid import Spacing
 from ..process import LevyProcess
 from ..sources.source import Source
@@ -201,6 +201,6 @@ class TabulatedIncrements(AbstractScheme):
             "abrupt end or a tail too heavy for this precision. Use the default scheme, fewer "
             "steps, float64 or more nodes."
         )
-        faults.append(Fault(~certain & (atom > 1e-9), has_atom, (dt, atom)))
+        faults.append(Fault(~certain & (atom > NEGLIGIBLE_ATOM), has_atom, (dt, atom)))
         faults.append(Fault(~certain & ~(error <= TOLERANCE), unresolved, (dt, error)))
         return QuantileTable((shift + centre)[None], table), faults
