@@ -67,10 +67,13 @@ def pytest_collection_finish():
 
 
 def pytest_configure(config):
-    """XLA's older code generator compiles twice as fast. JAX 0.10 still has it."""
+    """JAX 0.10 still has XLA's older code generator, which compiles twice as fast.
+
+    Splitting a program between threads only adds work when each core has its own worker.
+    """
     if config.option.markexpr != "default_code" and jax.__version_info__ < (0, 11):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
 
 
 @pytest.hookimpl(tryfirst=True)
