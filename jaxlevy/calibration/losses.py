@@ -166,21 +166,31 @@ def price_distance(prices: Real, observed: Real, weights: Real = 1.0) -> Float[A
     return _squared_gap(weights[None] * prices, weights * observed).mean()
 
 
-@plain_jit
 def _crps(samples: Float[Array, "paths d"], observed: Float[Array, "count d"]) -> Array:
+    if is_traced(observed):
+        return _mean_crps(samples, observed, False)
+    # Left to XLA, constant data are sorted at every call, or sorted and summed very slowly while it
+    # compiles. So NumPy sorts them, and the barrier hides that they are constant.
+    return _mean_crps(samples, lax.optimization_barrier(np.sort(observed, axis=0)), True)
+
+
+@plain_jit
+def _mean_crps(
+    samples: Float[Array, "paths d"], observed: Float[Array, "count d"], is_sorted: bool
+) -> Array:
     def one_entry(x: Array, y: Array) -> Array:
         # The sums below cancel, so they must not carry a large common level.
         centre = lax.stop_gradient(y.mean())
         x, y = x - centre, y - centre
-        return _distance_to(x, y) - _distance_within(x) / 2
+        return _distance_to(x, y, is_sorted) - _distance_within(x) / 2
 
     return jax.vmap(one_entry, in_axes=1)(samples, observed).mean()
 
 
-def _distance_to(x: Float[Array, " paths"], y: Float[Array, " count"]) -> Array:
+def _distance_to(x: Float[Array, " paths"], y: Float[Array, " count"], is_sorted: bool) -> Array:
     if len(y) <= _FEW:
         return _absolute(x[:, None] - y[None]).mean()
-    y = jnp.sort(y)
+    y = y if is_sorted else jnp.sort(y)
     sums = jnp.concatenate([jnp.zeros(1, y.dtype), jnp.cumsum(y)])
     below = jnp.searchsorted(y, x)
     excess = (2 * below - len(y)).astype(x.dtype)

@@ -30,6 +30,15 @@ def test_crps_equals_the_sum_over_pairs(dtype, paths, count):
     assert losses.energy_score(samples, observed) == value
 
 
+def test_crps_of_constant_and_of_traced_observations(dtype):
+    samples, observed = normal(20, 3).astype(dtype), normal(70, 3, seed=1).astype(dtype)
+    exact = np.mean([all_pairs(x, y) for x, y in zip(samples.T, observed.T, strict=True)])
+    constant = jax.jit(lambda samples: losses.crps(samples, observed))
+    assert_allclose(constant(samples), exact, rtol=50 * np.finfo(dtype).eps)
+    assert_allclose(jax.jit(losses.crps)(samples, observed), exact, rtol=50 * np.finfo(dtype).eps)
+    assert "sort[" not in str(jax.make_jaxpr(constant)(samples))
+
+
 def test_crps_scores_each_entry_on_its_own():
     samples, observed = normal(50, 2, 3), normal(2, 3, seed=1)
     each = [all_pairs(samples[:, i, j], [observed[i, j]]) for i, j in np.ndindex(2, 3)]

@@ -83,6 +83,7 @@ EVALUATED = {
     "measure": lambda a, b: jl.Kou(a, 0.3, 5, 5).tail_mass(0.1 * b) + atoms(a).cumulant(b),
     "sample_jumps": lambda a, b: jl.Kou(1, 0.3, a, 5).sample_jumps(KEY, 0.1 * b, 3),
     "density": lambda a, b: jl.Density(Laplace(a), resolution=0.01).tail_mass(0.1 * b),
+    "constant data": lambda a, b: jl.losses.crps(a * b * np.arange(40.0), np.cos(np.arange(40.0))),
     "losses": lambda a, b: sum(
         loss(a * np.sin(np.arange(40.0)), b * a * np.cos(np.arange(40.0)))
         for loss in (jl.losses.crps, jl.losses.moment_distance, jl.losses.characteristic_distance)
