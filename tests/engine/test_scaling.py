@@ -53,7 +53,8 @@ def test_paths_stay_on_their_devices_and_errors_still_raise():
     for context in (mesh, jax.sharding.Mesh(mesh.devices, mesh.axis_names)):
         with jax.set_mesh(context):
             inside = np.asarray(jax.jit(final)(1.0))
-        np.testing.assert_allclose(inside, final(1.0), rtol=1e-6)
+        # Two steps of size 1 can cancel, and leave their rounding: one program may fuse the sum.
+        np.testing.assert_allclose(inside, final(1.0), rtol=1e-6, atol=2.5e-7)
     with pytest.raises(Exception, match=r"volatility .* -1"):
         jax.jit(final)(-1.0).block_until_ready()
 
