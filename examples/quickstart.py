@@ -76,8 +76,9 @@ def draw(vix, sde):
     axes["sigma"].set_xticks([10, 15, 20, 30, 40], ["10", "15", "20", "30", "40"])
     axes["sigma"].legend(loc="lower right")
 
-    # With g near 2 a rare path explodes, which must not cost us the picture.
-    key = jax.random.key(1)
+    # With g near 2, one year in five passes the data's highest close and leaves these axes. A rare
+    # one explodes, which must not cost us the picture.
+    key = jax.random.key(0)
     year = jl.simulate(
         sde, closes[0], 252.0, steps=252, paths=3, key=key, save_at="steps", throw=False
     )
