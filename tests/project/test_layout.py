@@ -9,6 +9,7 @@ import jaxlevy as jl
 ROOT = Path(__file__).parents[2]
 LAYERS = [
     "_core",
+    "_backend",
     "measures",
     "process",
     "fourier",
