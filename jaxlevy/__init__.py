@@ -1,6 +1,7 @@
 """Differentiable simulation of Lévy-driven SDEs in JAX."""
 
 from . import analysis, finance, plot
+from ._backend import backend
 from .calibration import losses
 from .calibration.fit import Fit
 from .calibration.information import standard_errors
@@ -96,6 +97,7 @@ __all__ = [
     "TruncatedStable",
     "VarianceGamma",
     "analysis",
+    "backend",
     "calibrate",
     "estimate",
     "euler",
