@@ -82,7 +82,7 @@ def _in_chunks(
             jax.debug.callback(functools.partial(advance, total=total), stop - start)
         return results
 
-    def add_chunk(wholes: list[Array], bounds: tuple[Array, Array]) -> tuple[list[Array], None]:
+    def add_chunk(wholes: list[Array], bounds: Any) -> tuple[list[Array], None]:
         start, stop = bounds
         rows = [
             lax.dynamic_slice_in_dim(arg, start, size, sum(axes) - 1) if axes[-1] else arg

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 from jaxtyping import Array
 
 from .._core.arrays import default_device
@@ -63,7 +63,8 @@ def _batch(args: Any, axes: Any, *, program: Program, **params: Any) -> tuple[An
     return results, [0] * len(results)
 
 
-def _prune(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation = rest[-1]  # JAX 0.12 passes more before it.
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     params = equation.params | {"program": equation.params["program"].pruned(tuple(used))}
@@ -93,7 +94,7 @@ def _on_one_cpu(args: Sequence[Any]) -> bool:
     shardings = {arg.sharding for arg in args if isinstance(arg, jax.Array)}
     devices = {device for sharding in shardings for device in sharding.device_set}
     return (
-        all(isinstance(sharding, SingleDeviceSharding) for sharding in shardings)
+        all(len(s.device_set) == 1 and not isinstance(s, NamedSharding) for s in shardings)
         and all(device.platform == "cpu" for device in (*devices, default_device()))
         and jax.sharding.get_abstract_mesh().empty
     )
