@@ -3,31 +3,39 @@
 The structs are those of `xla/ffi/api/c_api.h`, which comes with jaxlib.
 """
 
-import collections
+import atexit
 import ctypes
 import functools
+import os
 import re
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
+from threading import Lock, current_thread, main_thread
 from typing import Any
 
 import jax
 from jaxtyping import Array
 
 from .kernel import Unsupported
+from .threads import exiting
 
 Callee = Callable[[list[int]], None]
 TARGET = "jaxlevy_kernel"
 # A minor version only adds to the ends of structs.
 KNOWN_MAJOR, OLDEST_MINOR = 0, 3
 _METADATA, _CANCELLED, _INTERNAL = 1, 1, 13
+_MOST_RECENT = 128
 
 # A callee is kept by the executables that name it. One may be dropped while its last call is
-# still in XLA's queue, so the latest are also kept here.
+# still in XLA's queue, so those that were used last are also kept here.
 _callees: weakref.WeakValueDictionary[bytes, Callee] = weakref.WeakValueDictionary()
-_latest: collections.deque[Callee] = collections.deque(maxlen=64)
+_keep_recent = functools.lru_cache(_MOST_RECENT)(lambda callee: None)
+# The handler's count of running calls and its flag that refuses new ones, once it exists.
+_gates: list[tuple[c_int, c_int]] = []
+_registering = Lock()
 
 
 def _struct(**fields: Any) -> Any:
@@ -73,34 +81,112 @@ def _execute(frame: Any) -> None:
             "This code was compiled in another process, or its kernel has been freed. Call "
             "jax.clear_caches() and compile it again. To move code, use jax.export."
         )
+    _keep_recent(callee)
     sides = frame.args, frame.results
     callee([buffer.contents.data for side in sides for buffer in side.items[: side.size]])
 
 
-@ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
-def _handler(pointer: Any) -> int | None:
-    # ctypes would swallow an exception, and XLA would then read results that nothing wrote.
+@ctypes.CFUNCTYPE(None, POINTER(_Frame), POINTER(c_void_p))
+def _answer(pointer: Any, answer: Any) -> None:
+    """Store XLA's error, or null for success. After Ctrl-C on the main thread, store nothing."""
     try:
         frame = pointer.contents
-        if (
-            frame.extension
-            and (asked := _Extension.from_address(frame.extension)).type == _METADATA
-        ):
-            answer = asked.metadata.contents.version
-            answer.major, answer.minor = version()
+        asked = _Extension.from_address(frame.extension) if frame.extension else None
+        if asked and asked.type == _METADATA:
+            ours = asked.metadata.contents.version
+            ours.major, ours.minor = version()
         else:
             _execute(frame)
-        return None
+        answer[0] = None
     except BaseException as error:
-        code = _CANCELLED if isinstance(error, KeyboardInterrupt) else _INTERNAL
+        if isinstance(error, KeyboardInterrupt) and current_thread() is main_thread():
+            return
         message = f"{type(error).__name__} in jaxlevy's kernel. {error}".encode(errors="replace")
         create = pointer.contents.api.contents.create_error
-        return create(_Error(ctypes.sizeof(_Error), None, message, code))
+        answer[0] = create(_Error(ctypes.sizeof(_Error), None, message, _INTERNAL))
+
+
+# What XLA calls. Python cannot do this itself: Ctrl-C can strike a function before its `try`, and
+# then ctypes returns garbage. Nor may XLA's threads enter an interpreter that is shutting down.
+_HANDLER = """
+@running = global i32 0
+@closed = global i32 0
+@message = constant [29 x i8] c"jaxlevy's kernel was stopped\\00"
+@stopped = global {{i64, ptr, ptr, i32}} {{i64 {error_size}, ptr null, ptr @message, i32 {code}}}
+
+define ptr @handler(ptr %frame) {{
+  %answer = alloca ptr
+  store ptr %frame, ptr %answer
+  atomicrmw add ptr @running, i32 1 seq_cst
+  %closed = load atomic i32, ptr @closed seq_cst, align 4
+  %open = icmp eq i32 %closed, 0
+  br i1 %open, label %python, label %stop
+python:
+  call void inttoptr (i64 {answer} to ptr)(ptr %frame, ptr %answer)
+  %given = load ptr, ptr %answer
+  %none = icmp eq ptr %given, %frame
+  br i1 %none, label %interrupt, label %end
+interrupt:
+  call void inttoptr (i64 {interrupt} to ptr)()
+  br label %stop
+stop:
+  %api.at = getelementptr i8, ptr %frame, i64 {api}
+  %api = load ptr, ptr %api.at
+  %create.at = getelementptr i8, ptr %api, i64 {create}
+  %create = load ptr, ptr %create.at
+  %error = call ptr %create(ptr @stopped)
+  br label %end
+end:
+  %result = phi ptr [%given, %python], [%error, %stop]
+  atomicrmw sub ptr @running, i32 1 seq_cst
+  ret ptr %result
+}}
+"""
 
 
 @functools.cache
 def _register() -> None:
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(_handler), platform="cpu")
+    from llvmlite import binding as llvm
+
+    text = _HANDLER.format(
+        error_size=ctypes.sizeof(_Error),
+        code=_CANCELLED,
+        answer=ctypes.cast(_answer, c_void_p).value,
+        interrupt=ctypes.cast(ctypes.pythonapi.PyErr_SetInterrupt, c_void_p).value,
+        api=_Frame.api.offset,
+        create=_Api.create_error.offset,
+    )
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+    engine.finalize_object()
+    handler = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
+    running, closed = (
+        c_int.from_address(engine.get_global_value_address(name)) for name in ("running", "closed")
+    )
+    engine.detach()  # XLA's queue may outlive every Python object.
+    _gates.append((running, closed))
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+
+
+@atexit.register
+def _close() -> None:
+    """Stop the calls that nobody waited for, and refuse those that are still queued."""
+    exiting.set()
+    for running, closed in _gates:
+        closed.value = 1
+        while running.value > 0:
+            time.sleep(0.01)
+
+
+def _forget_running() -> None:
+    for running, _ in _gates:
+        running.value = 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_running)
 
 
 def call(
@@ -111,8 +197,9 @@ def call(
     `name` must follow from what the callee does, since JAX's disk cache hands the code to other
     processes. `keep` ties an object's life to that of the executable.
     """
-    _register()
+    with _registering:
+        _register()
     callee = _callees.setdefault(name.encode(), callee)
     keep(callee)
-    _latest.append(callee)
+    _keep_recent(callee)
     return jax.ffi.ffi_call(TARGET, types)(*args, name=name)

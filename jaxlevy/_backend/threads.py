@@ -20,6 +20,8 @@ from .progress import close_bar
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.05
+# Set when the interpreter exits. Only the main thread still waits for its work then.
+exiting = threading.Event()
 
 
 def share(work: Callable[[Iterator[int]], None], tasks: range, stop: ctypes.c_bool) -> None:
@@ -67,6 +69,8 @@ def _next_outcome(outcomes: queue.SimpleQueue, earlier: object) -> BaseException
         latest = getattr(sys, "last_value", None)
         if latest is not earlier and isinstance(latest, KeyboardInterrupt):
             return KeyboardInterrupt()
+        if exiting.is_set() and threading.current_thread() is not threading.main_thread():
+            return SystemExit()
 
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
