@@ -73,7 +73,10 @@ def launcher_for(program: Program, paths: int, backend: str) -> Launcher | None:
     found = program.cached((_build, folded, about), lambda: _build(program, folded, about))
     if isinstance(found, str):
         return refuse(backend, found)
-    return found if backend == "kernel" or found.kernel.pays else None
+    if backend == "auto" and not found.kernel.pays:
+        return None
+    _ = found.kernel.run  # It is compiled on first use, which must not fall to several threads.
+    return found
 
 
 def by_kernel(
