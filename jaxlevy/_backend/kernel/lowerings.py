@@ -1,0 +1,69 @@
+"""Primitives on whole arrays that are written in simpler ones: those of `jax.random`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import threefry_prng_impl as _threefry
+from jaxtyping import Array
+
+from jaxlevy._backend.kernel import Unsupported
+
+_ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
+
+
+@jax.jit
+def _threefry2x32(first: Array, second: Array, a: Array, b: Array) -> list[Array]:
+    keys = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
+    a, b = a + first, b + second
+    for n in range(1, 21):
+        by, a = _ROTATIONS[(n - 1) % 8], a + b
+        b = ((b << by) | (b >> (32 - by))) ^ a
+        if n % 4 == 0:
+            a, b = a + keys[n // 4 % 3], b + (keys[(n // 4 + 1) % 3] + np.uint32(n // 4))
+    return [a, b]
+
+
+def _for_each_key(fn: Callable[..., Array], keys: Array, *data: Array) -> Array:
+    if str(keys.dtype) != "key<fry>":
+        raise Unsupported(f"random keys of the type {keys.dtype}")
+    shape = jnp.broadcast_shapes(keys.shape, *(x.shape for x in data))
+    for _ in shape:
+        fn = jax.vmap(fn)
+    words = jnp.broadcast_to(jax.random.key_data(keys), (*shape, 2))
+    return fn(words, *(jnp.broadcast_to(x, shape) for x in data))
+
+
+def _seed(seeds: Array, impl: Any) -> Array:
+    words = jax.vmap(_threefry.seed)(seeds.ravel()).reshape(*seeds.shape, 2)
+    if impl is not _threefry:
+        raise Unsupported(f"random keys of the kind {impl.name}")
+    return _keys(words)
+
+
+def _keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _counters(shape: tuple[int, ...]) -> list[Array]:
+    """The high and low words of each entry's position. No array here needs the high one."""
+    return [jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)]
+
+
+LOWERINGS: dict[str, Callable[..., Any]] = {
+    "threefry2x32": _threefry2x32,
+    "iota_2x32_shape": _counters,
+    "random_seed": _seed,
+    "random_split": lambda keys, shape: _keys(
+        _for_each_key(functools.partial(_threefry.split, shape=shape), keys)
+    ),
+    "random_fold_in": lambda keys, data: _keys(_for_each_key(_threefry.fold_in, keys, data)),
+    "random_bits": lambda keys, bit_width, shape: _for_each_key(
+        lambda words: _threefry.random_bits(words, bit_width, shape), keys
+    ),
+}
