@@ -90,13 +90,14 @@ class Kernel:
         pays: Whether it is likely to be faster than XLA.
     """
 
-    def __init__(self, text: str, scratch: int, lanes: int, pays: bool):
-        self.text, self.scratch, self.lanes, self.pays = text, scratch, lanes, pays
+    def __init__(self, text: str, code: Memory, pays: bool):
+        self.text, self.processor, self.pays = text, code.processor, pays
+        self.scratch, self.lanes = code.used, code.lanes
         self.name = hashlib.sha256(text.encode()).hexdigest()[:32]
 
     @functools.cached_property
     def run(self) -> Any:
-        engine = llvm.create_mcjit_compiler(*optimised(self.text, host()))
+        engine = llvm.create_mcjit_compiler(*optimised(self.text, self.processor))
         engine.finalize_object()
         function: Any = _SIGNATURE(engine.get_function_address("run"))
         function.engine = engine  # It owns the machine code.
@@ -269,7 +270,8 @@ def build(
         lanes: A power of two up to 64, in place of the number that suits the program.
         processor: What to write code for, in place of this machine.
     """
-    processor = processor or host()
+    native = host()
+    processor = processor or native
     if (entry := _ENTRIES.get(processor.triple.split("-")[0])) is None:
         raise Unsupported(f"the processor {processor.triple}")
     sources, shared, path = flatten(program, [x is None or x.by_path for x in inputs])
@@ -307,4 +309,4 @@ def build(
     lines = [*code.globals, head, *code.entry.items, "ret void }", entry.format(_PARAMETERS)]
     products = [op for op in ops if op.name == "dot_general" and op.results[0] in moving]
     pays = all(var.size < 128 * 128 for op in products for var in op.inputs)
-    return Kernel("\n".join(lines), code.used, lanes, pays)
+    return Kernel("\n".join(lines), code, pays)

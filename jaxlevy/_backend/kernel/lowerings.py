@@ -1,4 +1,4 @@
-"""Primitives on whole arrays that are written in simpler ones: those of `jax.random`."""
+"""Primitives on whole arrays that are written in simpler ones, mostly for `jax.random`."""
 
 import functools
 import math
@@ -50,6 +50,12 @@ def _keys(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def _bits(keys: Array, bit_width: int, shape: tuple[int, ...], **params: Any) -> list[Array]:
+    if params.get("num_streams", 1) != 1:
+        raise Unsupported("the primitive random_bits, with several streams")
+    return [_for_each_key(lambda words: _threefry.random_bits(words, bit_width, shape), keys)]
+
+
 def _counters(shape: tuple[int, ...]) -> list[Array]:
     """The high and low words of each entry's position. No array here needs the high one."""
     return [jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)]
@@ -63,7 +69,8 @@ LOWERINGS: dict[str, Callable[..., Any]] = {
         _for_each_key(functools.partial(_threefry.split, shape=shape), keys)
     ),
     "random_fold_in": lambda keys, data: _keys(_for_each_key(_threefry.fold_in, keys, data)),
-    "random_bits": lambda keys, bit_width, shape: _for_each_key(
-        lambda words: _threefry.random_bits(words, bit_width, shape), keys
+    "random_bits": _bits,
+    "polynomial": lambda x, *terms, **_: functools.reduce(
+        lambda total, term: total * x + term, terms[-2::-1], terms[-1] + jnp.zeros_like(x)
     ),
 }
