@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._core import cpu
 from .machine import cores
-from .program import Program
+from .program import Program, remembered
 from .progress import advance
 from .threads import map_in_threads
 
@@ -55,12 +55,15 @@ def _loops(jaxpr: Jaxpr) -> tuple[int, int]:
     return numbers, steps
 
 
+_loops_of = remembered(lambda program: _loops(program.jaxpr.jaxpr))
+
+
 def _power_of_two(most: int) -> int:
     return 2 ** max(most.bit_length() - 1, 0)
 
 
 def _chunk_size(program: Program, chunking: Chunking) -> int:
-    numbers, _ = program.cached(_loops, lambda: _loops(program.jaxpr.jaxpr))
+    numbers, _ = _loops_of(program)
     size = min(max(chunking.numbers // numbers, chunking.fewest), chunking.most)
     groups = _size(program.groups)
     return _power_of_two(
@@ -117,6 +120,13 @@ def by_xla(
         return _in_chunks(program, paths, size, progress, np.uint32(0), np.uint32(paths), *args)
 
 
+@remembered
+def _compiled(program: Program, paths: int, size: int) -> Any:
+    function = functools.partial(_in_chunks, program, paths, size, 0)
+    jitted = jax.jit(function, compiler_options=cpu.wide_vectors())
+    return jitted.lower(np.uint32(0), np.uint32(0), *program.input_types(paths)).compile()
+
+
 def by_xla_now(
     args: list[np.ndarray], results: list[np.ndarray], program: Program, paths: int, progress: int
 ) -> None:
@@ -125,17 +135,11 @@ def by_xla_now(
     XLA shares small loops between cores badly, while threads that call one compiled function scale
     almost perfectly. Most numbers of paths also share that function.
     """
-    _, steps = program.cached(_loops, lambda: _loops(program.jaxpr.jaxpr))
+    _, steps = _loops_of(program)
     worth_a_call = max(_CALL_WORK // max(steps, _FEWEST_STEPS), 16)
     size = min(_chunk_size(program, CPU), max(-(-paths // cores()), worth_a_call // 2))
     batch = min(size * _power_of_two(min(worth_a_call, paths // (4 * cores())) // size), paths)
-
-    def compile_batch() -> Any:
-        function = functools.partial(_in_chunks, program, batch, size, 0)
-        jitted = jax.jit(function, compiler_options=cpu.wide_vectors())
-        return jitted.lower(np.uint32(0), np.uint32(0), *program.input_types(batch)).compile()
-
-    compiled = program.cached((by_xla_now, batch, size), compile_batch)
+    compiled = _compiled(program, batch, size)
 
     def run(bounds: tuple[np.uint32, np.uint32]) -> list[np.ndarray]:
         (start, stop), sums = bounds, []

@@ -13,14 +13,16 @@ from jax import lax
 from jaxtyping import Array
 
 from . import ffi
+from .bundles import bundles_of
 from .kernel import Layout, Unsupported
 from .launch import Launcher
-from .program import Mask, Program, negated
+from .program import Mask, Function, Program, negated, remembered
 
 # Groups of fewer paths than this share the lanes, if that copies few enough numbers for each group.
 _FEW_PATHS, _FEW_COPIES = 128, 2**14
 
 
+@remembered
 def _build(program: Program, folded: bool, paths: int) -> Launcher | str:
     """The kernel, or the reason that there is none."""
     if program.jaxpr.effects:
@@ -70,7 +72,7 @@ def launcher_for(program: Program, paths: int, backend: str) -> Launcher | None:
     count = paths * math.prod(program.groups) if folded else paths
     # The kernel chooses its lanes by this. With few values, most numbers of paths share a kernel.
     about = 1 if count == 1 else 8 if count <= 16 else 2**20
-    found = program.cached((_build, folded, about), lambda: _build(program, folded, about))
+    found = _build(program, folded, about)
     if isinstance(found, str):
         return refuse(backend, found)
     if backend == "auto" and not found.kernel.pays:
@@ -80,23 +82,29 @@ def launcher_for(program: Program, paths: int, backend: str) -> Launcher | None:
 
 
 def by_kernel(
-    *args: Array,
-    program: Program,
-    paths: int,
-    progress: int,
-    launcher: Launcher,
-    keep: Callable[[Any], None],
-) -> Sequence[Array]:
-    """The program's outputs, as traced code.
+    program: Program, paths: int, backend: str, progress: int, keep: Callable[[Any], None]
+) -> Function | None:
+    """The program as traced code that calls a kernel, or `None` if XLA is to run it.
 
-    The kernel knows one axis of groups. So an input with some of the grid's is broadcast to all,
-    and an output is summed here over those that it lacks.
+    `keep` ties an object's life to that of the executable.
     """
-    grid, groups, folded = (
-        (*program.groups, paths),
-        math.prod(program.groups),
-        _folds(program, paths),
-    )
+    bundles = None if backend == "xla" else bundles_of(program, paths)
+    if bundles and (launcher := launcher_for(bundles.program, paths, "auto")):
+        call = functools.partial(_call, launcher, bundles.program, paths, progress, keep)
+        return functools.partial(bundles.run, call, program)
+    launcher = launcher_for(program, paths, backend)
+    return launcher and functools.partial(_call, launcher, program, paths, progress, keep)
+
+
+def _call(
+    launcher: Launcher, program: Program, paths: int, progress: int, keep: Any, *args: Array
+) -> Sequence[Array]:
+    """The kernel knows one axis of groups, where the grid may have several.
+
+    So an input with some of them is broadcast to all, and an output is summed over those it lacks.
+    """
+    grid, groups = (*program.groups, paths), math.prod(program.groups)
+    folded = _folds(program, paths)
     inputs = list(zip(args, program.inputs, strict=True))
     if folded:
         inputs.insert(0, (lax.iota(np.uint32, paths), (*[False] * len(program.groups), True)))

@@ -21,7 +21,7 @@ from jaxtyping import Array
 from .._core.arrays import default_device
 from . import chunks, native
 from .launch import aligned_empty
-from .program import Program, merge, negated
+from .program import Program, merge, negated, remembered
 
 # Its parameters are the `program`, the number of `paths`, the user's choice of `backend`, and the
 # total of the `progress` bar, or 0.
@@ -72,22 +72,17 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
-def _lower_for_cpu(context: Any, *args: Any, backend: str, **params: Any) -> Any:
-    module = context.module_context
-    if module.lowering_parameters.for_export:
-        launcher = native.refuse(backend, "jax.export cannot hold a kernel")
+def _lower(context: Any, *args: Any, on_cpu: bool, **params: Any) -> Any:
+    module, backend, run = context.module_context, params.pop("backend"), None
+    if not on_cpu:
+        native.refuse(backend, "the kernel runs only on a CPU")
+    elif module.lowering_parameters.for_export:
+        native.refuse(backend, "jax.export cannot hold a kernel")
     else:
-        launcher = native.launcher_for(params["program"], params["paths"], backend)
-    if launcher is None:
-        run = functools.partial(chunks.by_xla, chunking=chunks.CPU)
-    else:
-        run = functools.partial(native.by_kernel, launcher=launcher, keep=module.add_keepalive)
-    return mlir.lower_fun(run)(context, *args, **params)
-
-
-def _lower_for_accelerator(context: Any, *args: Any, backend: str, **params: Any) -> Any:
-    native.refuse(backend, "the kernel runs only on a CPU")
-    return mlir.lower_fun(chunks.by_xla)(context, *args, chunking=chunks.ACCELERATOR, **params)
+        run = native.by_kernel(backend=backend, keep=module.add_keepalive, **params)
+    chunking = chunks.CPU if on_cpu else chunks.ACCELERATOR
+    run = run or functools.partial(chunks.by_xla, chunking=chunking, **params)
+    return mlir.lower_fun(run)(context, *args)
 
 
 def _on_one_cpu(args: Sequence[Any]) -> bool:
@@ -116,14 +111,18 @@ def _run_on_host(
     return jax.device_put(results, next(committed, None))
 
 
+@remembered
+def _jitted(program: Program, *params: tuple[str, Any]) -> Any:
+    return jax.jit(functools.partial(over_paths_p.bind, program=program, **dict(params)))
+
+
 def _run(*args: Any, program: Program, **params: Any) -> list[Array]:
     # On a NaN or an infinity, `jit` would run its function eagerly, and so come back here.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         if not program.groups and _on_one_cpu(args):
             results = _run_on_host(args, program, **params)
         else:
-            bind = functools.partial(over_paths_p.bind, program=program, **params)
-            results = program.cached((_run, *params.items()), lambda: jax.jit(bind))(*args)
+            results = _jitted(program, *params.items())(*args)
     for flag, test, name in (
         (jax.debug_nans, jnp.isnan, "nan"),
         (jax.debug_infs, jnp.isinf, "inf"),
@@ -139,5 +138,5 @@ ad.primitive_jvps[over_paths_p] = _jvp
 ad.primitive_transposes[over_paths_p] = _transpose
 batching.primitive_batchers[over_paths_p] = _batch
 partial_eval.dce_rules[over_paths_p] = _prune
-mlir.register_lowering(over_paths_p, _lower_for_accelerator)
-mlir.register_lowering(over_paths_p, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(over_paths_p, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(over_paths_p, functools.partial(_lower, on_cpu=True), platform="cpu")

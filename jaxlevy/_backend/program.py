@@ -47,10 +47,13 @@ def negated(mask: Iterable[bool]) -> Mask:
     return tuple(not flag for flag in mask)
 
 
-def _remembered(method: Callable[..., T]) -> Callable[..., T]:
-    @functools.wraps(method)
-    def cached(self: "Program", *args: Hashable) -> T:
-        return self.cached((method, args), lambda: method(self, *args))
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """Cache what is made from a program, such as machine code, for as long as the program lives."""
+
+    @functools.wraps(function)
+    def cached(program: "Program", *args: Hashable) -> T:
+        key, cache = (function, args), program.cache
+        return cache[key] if key in cache else cache.setdefault(key, function(program, *args))
 
     return cached
 
@@ -65,14 +68,10 @@ class Program:
     outputs: tuple[Mask, ...]
     groups: tuple[int, ...] = ()
     origin: "tuple[Program, Transformation] | None" = None
-    _cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return str(self.jaxpr)
-
-    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What is made from a program, such as its machine code, lives as long as it does."""
-        return self._cache[key] if key in self._cache else self._cache.setdefault(key, make())
 
     def input_types(self, paths: int) -> list[jax.ShapeDtypeStruct]:
         return self._types(self.jaxpr.in_avals[1:], self.inputs, paths)
@@ -113,7 +112,7 @@ class Program:
             for avals in (self.jaxpr.in_avals[1:], self.jaxpr.out_avals)
         ]
 
-    @_remembered
+    @remembered
     def pruned(self, used: Mask) -> "Program":
         """The program of the `used` outputs alone."""
         if all(used):
@@ -127,7 +126,7 @@ class Program:
         origin = None if self.origin is None else (self, prune)
         return Program(closed, self.inputs, outputs, self.groups, origin)
 
-    @_remembered
+    @remembered
     def jvp(self, moving: Mask) -> tuple["Program", Mask]:
         """From the inputs and the tangents of the `moving` ones to the tangents that are not 0.
 
@@ -156,7 +155,7 @@ class Program:
         outputs = (*compress(self.outputs, moved),)
         return Program(jaxpr, inputs, outputs, self.groups, (self, push_moved)), tuple(moved)
 
-    @_remembered
+    @remembered
     def transposed(self, linear: Mask) -> "Program":
         """From the other inputs and the outputs' cotangents to those of the `linear` inputs."""
         known = negated(linear)
@@ -173,7 +172,7 @@ class Program:
         inputs = (*compress(self.inputs, known), *self.outputs)
         return Program(jaxpr, inputs, (*compress(self.inputs, linear),), self.groups, (self, pull))
 
-    @_remembered
+    @remembered
     def batched(self, mapped: Mask, size: int) -> "Program":
         """The program on a grid with a new first axis, which the `mapped` inputs have."""
 

@@ -12,7 +12,7 @@ from jax import P, lax
 from jax.sharding import AxisType, NamedSharding
 
 import jaxlevy as jl
-from jaxlevy._backend import chunks, over_paths
+from jaxlevy._backend import bundles, chunks, over_paths
 from jaxlevy._core.paths import any_path
 
 TABLE = np.array([0.3, -0.2, 0.5])
@@ -125,6 +125,28 @@ def test_transformations(backend, float64, name):
 def test_groups_that_fill_the_lanes_alone(float64, name):
     with jl.backend("kernel"):
         compare(TRANSFORMS[name], *arguments(131))
+
+
+@pytest.mark.parametrize("name", ["jacfwd", "vmap of grad", "grad of vmap"])
+def test_bundles_with_spare_entries(float64, name, monkeypatch):
+    monkeypatch.setattr(bundles, "_MOST_ENTRIES", 2)
+    monkeypatch.setattr(bundles, "_WORTHWHILE", np.inf)
+    with jl.backend("kernel"):
+        compare(TRANSFORMS[name], *arguments(45))
+
+
+def test_entries_are_bundled_where_they_share_the_noise():
+    def path(number, _, key, scale):
+        return scale * jax.random.normal(jax.random.fold_in(key, number))
+
+    def is_bundled(*axes):
+        run = jax.vmap(functools.partial(over_paths, path, 100, None), axes)
+        args = jax.random.split(jax.random.key(0), 8), jnp.ones(8)
+        args = [arg if axis == 0 else arg[0] for arg, axis in zip(args, axes, strict=True)]
+        program = jax.make_jaxpr(run)(*args).eqns[-1].params["program"]
+        return bundles.bundles_of(program, 100) is not None
+
+    assert is_bundled(None, 0) and not is_bundled(0, 0)
 
 
 def test_an_eager_vmap_and_an_empty_one(backend):
