@@ -12,7 +12,6 @@ from jax import lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
-from .._core import cpu
 from .machine import cores
 from .program import Program, remembered
 from .progress import advance
@@ -122,9 +121,12 @@ def by_xla(
 
 @remembered
 def _compiled(program: Program, paths: int, size: int) -> Any:
-    function = functools.partial(_in_chunks, program, paths, size, 0)
-    jitted = jax.jit(function, compiler_options=cpu.wide_vectors())
-    return jitted.lower(np.uint32(0), np.uint32(0), *program.input_types(paths)).compile()
+    function = jax.jit(functools.partial(_in_chunks, program, paths, size, 0))
+    lowered = function.lower(np.uint32(0), np.uint32(0), *program.input_types(paths))
+    try:
+        return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
+        return lowered.compile()
 
 
 def by_xla_now(

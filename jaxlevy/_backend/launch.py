@@ -1,11 +1,9 @@
 """Running a kernel on all cores."""
 
 import ctypes
-import dataclasses
 import math
-import time
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +15,6 @@ from .threads import share
 _ALIGNMENT = 64
 # Enough that the cores end at about one time.
 _TASKS_PER_CORE = 16
-# A job shorter than this is not worth starting threads for.
-_BRIEF_SECONDS = 4e-4
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -26,15 +22,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
 
 
-@dataclasses.dataclass(eq=False)
-class Launcher:
+class Launcher(NamedTuple):
     """A kernel, and what it takes to call it."""
 
     kernel: Any
     # The types of the outputs that are summed over a group's paths, by their buffer's position.
     sums: dict[int, Any]
-    # As measured in the last call.
-    seconds_per_block: float = math.inf
 
     def __call__(self, groups: int, paths: int, progress: int, addresses: list[int]) -> None:
         """Run every path of every group, on the buffers at `addresses`.
@@ -42,36 +35,25 @@ class Launcher:
         Threads take tasks as they come. Each task has sums of its own, which are added in order,
         so that the result does not depend on which thread was quicker.
         """
-        kernel, stop, seconds = self.kernel, ctypes.c_bool(), []
+        kernel, stop = self.kernel, ctypes.c_bool()
         blocks = -(-paths // kernel.lanes)
         parts = min(blocks, -(-_TASKS_PER_CORE * cores() // max(groups, 1)))
         edges = [min(blocks * part // parts * kernel.lanes, paths) for part in range(parts + 1)]
         sums = {i: np.zeros((groups, parts, type_.size)) for i, type_ in self.sums.items()}
         places = [(i, array.ctypes.data, array.strides[1]) for i, array in sums.items()]
 
-        def work(tasks: Iterable[int]) -> None:
+        def work(tasks: Iterator[int]) -> None:
             scratch = aligned_empty((kernel.scratch,), np.uint8)
             buffers = (ctypes.c_void_p * len(addresses))(*addresses)
-            memory, flag, started = scratch.ctypes.data, ctypes.addressof(stop), time.perf_counter()
+            memory, flag = scratch.ctypes.data, ctypes.addressof(stop)
             for task in tasks:
                 group, part = divmod(task, parts)
                 for i, address, stride in places:
                     buffers[i] = address + task * stride
                 kernel.run(buffers, memory, paths, group, edges[part], edges[part + 1], flag)
                 advance(edges[part + 1] - edges[part], progress * groups)
-            seconds.append(time.perf_counter() - started)
 
-        def while_brief() -> Iterator[int]:
-            deadline = time.perf_counter() + 2 * _BRIEF_SECONDS
-            while time.perf_counter() < deadline and (task := next(tasks, None)) is not None:
-                yield task
-
-        tasks = iter(range(groups * parts))
-        if groups * blocks * self.seconds_per_block < _BRIEF_SECONDS:
-            work(while_brief())
-        if (first := next(tasks, None)) is not None:
-            share(work, range(first, groups * parts), stop)
-        self.seconds_per_block = sum(seconds) / max(groups * blocks, 1)
+        share(work, groups * parts, stop)
         for i, array in sums.items():
             with np.errstate(all="ignore"):
                 total = array.sum(axis=1).astype(self.sums[i].dtype)

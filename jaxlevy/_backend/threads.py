@@ -4,6 +4,7 @@ Each job starts threads of its own. That takes a tenth of a millisecond, and lea
 `fork` to break or for two callers to queue at.
 """
 
+import collections
 import contextlib
 import ctypes
 import queue
@@ -24,30 +25,33 @@ _POLL_SECONDS = 0.05
 exiting = threading.Event()
 
 
-def share(work: Callable[[Iterator[int]], None], tasks: range, stop: ctypes.c_bool) -> None:
-    """Call `work` on a thread for each core, with an iterator that hands out `tasks`.
+def share(work: Callable[[Iterator[int]], None], tasks: int, stop: ctypes.c_bool) -> None:
+    """Call `work` on up to a thread for each core, with an iterator that hands out task numbers.
 
     This thread only waits, so that it hears Ctrl-C. On that or an error it sets `stop`, which
     native code can poll. No work is still running when it returns or raises.
     """
-    waiting, outcomes = queue.SimpleQueue(), queue.SimpleQueue()
-    busy = [threading.Lock() for _ in tasks[: cores()]]
-    for task in [*tasks, *[None] * len(busy)]:
-        waiting.put(task)
+    waiting, outcomes, busy = collections.deque(range(tasks)), queue.SimpleQueue(), []
+
+    def handed_out() -> Iterator[int]:
+        with contextlib.suppress(IndexError):
+            while not stop:
+                yield waiting.popleft()
 
     def run(lock: threading.Lock) -> None:
         with lock:
             try:
-                if not stop:
-                    work(iter(lambda: None if stop else waiting.get(), None))
+                work(handed_out())
                 outcomes.put(None)
             except BaseException as error:
                 outcomes.put(error)
 
     earlier = getattr(sys, "last_value", None)
     try:
-        for lock in busy:
-            threading.Thread(target=run, args=(lock,), name="jaxlevy", daemon=True).start()
+        # A small job is handed out before a second thread would start.
+        while waiting and len(busy) < min(tasks, cores()):
+            busy.append(threading.Lock())
+            threading.Thread(target=run, args=busy[-1:], name="jaxlevy", daemon=True).start()
         for _ in busy:
             if error := _next_outcome(outcomes, earlier):
                 raise error
@@ -86,5 +90,5 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
             for number in numbers:
                 results[number] = jax.block_until_ready(function(items[number]))
 
-    share(work, range(len(items)), ctypes.c_bool())
+    share(work, len(items), ctypes.c_bool())
     return [results[number] for number in range(len(items))]

@@ -156,7 +156,6 @@ def test_the_progress_bar_ends_full(name, capsys):
 
 
 def test_sums_repeat_exactly_when_called_from_several_threads(float64, monkeypatch):
-    monkeypatch.setattr(launch, "_BRIEF_SECONDS", 0)
     for module in (launch, threads):
         monkeypatch.setattr(module, "cores", lambda: 3)
     weights = np.random.default_rng(0).normal(size=10_001)
@@ -201,7 +200,7 @@ def test_a_kernel_lives_just_as_long_as_its_executable():
 
     before = set(ffi._callees)
     compiled = jax.jit(lambda scale: run(scale, fresh(), 1234)).lower(ONE).compile()
-    (kernel,) = (weakref.ref(ffi._callees[name].func) for name in set(ffi._callees) - before)
+    (kernel,) = (weakref.ref(ffi._callees[name].func.kernel) for name in set(ffi._callees) - before)
     forget()
     assert compiled(ONE)[7] == 7
     del compiled
@@ -232,7 +231,7 @@ def test_the_limits_of_a_container(files, expected, tmp_path, monkeypatch):
 
 
 PRELUDE = """
-import os, signal, sys, threading, time
+import faulthandler, os, signal, sys, threading, time
 import jax, numpy as np
 from jax import lax
 from jaxlevy._backend import backend, over_paths
@@ -255,6 +254,7 @@ def once_running(action):
     watcher.start()
     return watcher
 
+faulthandler.dump_traceback_later(60, exit=True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 interrupt = lambda: os.kill(os.getpid(), signal.SIGINT)
 FOR_EVER, BRIEFLY = np.float32(1), np.float32(0)
@@ -299,9 +299,7 @@ def test_fork_and_an_exit_with_work_in_the_queue():
     done = in_a_new_process("""
         run(BRIEFLY)
         if not os.fork():
-            from jaxlevy._backend import launch
-            launch._BRIEF_SECONDS = 0
-            signal.alarm(60)
+            signal.alarm(30)
             os._exit(7 + int(np.asarray(run(BRIEFLY)).sum()))
         print(os.waitstatus_to_exitcode(os.wait()[1]))
         watcher = once_running(lambda: None)
