@@ -141,17 +141,18 @@ def test_gradients_in_a_table(cells, float64):
         assert_same(total, rows.sum(0), roundings=1000)
 
 
-def test_a_step_of_a_gradient_does_not_go_through_the_table(monkeypatch):
+@pytest.mark.parametrize(("cells", "passes"), [(50, 2), (1000, 0)])
+def test_a_step_of_a_gradient_does_not_go_through_the_table(cells, passes, monkeypatch):
     depths, fold = [], memory.Memory.fold
 
     def spy(code, shape, *arguments):
-        depths.extend([code.scope.depth] * (math.prod(shape) == 300))
+        depths.extend([code.scope.depth] * (math.prod(shape) == 3 * cells))
         return fold(code, shape, *arguments)
 
     monkeypatch.setattr(memory.Memory, "fold", spy)
-    compile_paths(jax.grad(read_table, 1), [normals(1)], [normals(100, 3)], summed=True)
-    # Once to clear it and once to add it up, both in the loop over blocks of paths.
-    assert depths == [2, 2]
+    compile_paths(jax.grad(read_table, 1), [normals(1)], [normals(cells, 3)], summed=True)
+    # A small one is cleared and added up in the loop over blocks of paths, and nowhere deeper.
+    assert depths == [2] * passes
 
 
 def test_gradients_of_a_network(float64):

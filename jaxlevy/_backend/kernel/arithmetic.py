@@ -70,9 +70,9 @@ class Arithmetic(Code):
                     absorbs = x.constant == (name == "or")
                     return self.constant(x.constant, BOOL) if absorbs else y
         *instructions, fold = _INSTRUCTIONS[name]
-        if fold and _is_plain(a.constant, b.constant):
-            if _is_plain(number := fold(a.constant, b.constant)):
-                return self.constant(number, number.dtype)
+        known = fold and _is_plain(a.constant, b.constant)
+        if known and _is_plain(number := fold(a.constant, b.constant)):
+            return self.constant(number, number.dtype)
         instruction = instructions["fiu".find(a.dtype.kind)]
         text = f"{instruction} {a}, {b.text}"
         if "cmp" not in instruction:

@@ -209,9 +209,22 @@ def blank(like: Array) -> Entries | Buffer:
     )
 
 
+def is_empty(array: Array) -> bool:
+    return isinstance(array, View) and array.find is None
+
+
 def write(target: Entries | Buffer, source: Array) -> None:
-    if not (isinstance(source, View) and source.find is None):
+    if not is_empty(source):
         source.code.each(source.shape, lambda index: target.set(index, source.get(index)))
+
+
+def assign(target: Buffer, source: Array) -> None:
+    """Writes to the lanes at work, unless the source is the target itself or has no values."""
+    if not (is_empty(source) or (isinstance(source, Buffer) and source.storage is target.storage)):
+        always, replace = source.code.constant(True, BOOL), lambda _, new: new
+        source.code.each(
+            source.shape, lambda i: target.update([(i, source.get(i))], replace, always)
+        )
 
 
 def stored(array: Array, varying: bool = False) -> Buffer:

@@ -20,19 +20,26 @@ from jaxlevy._backend.kernel.arrays import (
     Entries,
     View,
     allocate,
+    assign,
+    blank,
     literal,
     settled,
     stored,
 )
 from jaxlevy._backend.kernel.code import Value, Values
 from jaxlevy._backend.kernel.elementary import EXPANSIONS
+from jaxlevy._backend.kernel.indexing import IN_PLACE, MOVES, computed, place, reshape, row
 from jaxlevy._backend.kernel.memory import SMALL, Index, Memory, Position
 from jaxlevy._backend.kernel.passes import fuse_products, prune, varying
-from jaxlevy._backend.kernel.primitives import IN_PLACE, READ_ONCE, RULES, computed, place, row
 from jaxlevy._backend.kernel.program import Block, Op, Var, expansion
+from jaxlevy._backend.kernel.reductions import REDUCTIONS
 
 # A longer chain of work is stored on the way, to stay within Python's limit on recursion.
 _LONGEST_CHAIN = 100
+_RULES = MOVES | IN_PLACE | REDUCTIONS
+# These read each entry of an operand once, so the work that leads to it need not be stored.
+_READ_ONCE = {"concatenate", "stack", "dynamic_update_slice", "add_slice"}
+_READ_ONCE |= {name for name in REDUCTIONS if name.startswith(("reduce_", "cum"))}
 
 
 @functools.lru_cache(256)
@@ -83,19 +90,13 @@ class _Carry:
 
     def assign(self, arrays: Sequence[Array]) -> list[Value]:
         """Writes the large arrays to their slots, in the lanes at work, and returns the rest."""
-        code, changed = self.code, {}
-        storages = {slot.storage for slot in self.slots.values()}
+        storages, new = {slot.storage for slot in self.slots.values()}, {}
         for n, slot in self.slots.items():
-            new = arrays[n]
-            if not (isinstance(new, Buffer) and new.storage is slot.storage):
-                changed[slot] = stored(new) if new.reads & storages else new
-        for slot, new in changed.items():
-            if not (isinstance(new, View) and new.find is None):
-                IN_PLACE["dynamic_update_slice"](slot, slot, new, *[self._zero()] * len(new.shape))
+            in_place = isinstance(array := arrays[n], Buffer) and array.storage is slot.storage
+            new[slot] = stored(array) if array.reads & storages and not in_place else array
+        for slot, array in new.items():
+            assign(slot, array)
         return self.values(arrays)
-
-    def _zero(self) -> Array:
-        return literal(self.code, np.zeros((), np.int32))
 
 
 class Emitter:
@@ -192,22 +193,23 @@ class Emitter:
         ):
             return [self._elementwise(op)]
         for var in op.reads if self.frame.large else ():
-            once = name in READ_ONCE and var in self.frame.dying and op.reads.count(var) == 1
+            once = name in _READ_ONCE and var in self.frame.dying and op.reads.count(var) == 1
             self.store_pending(var, unless_alone=once)
         if op.blocks:
             return getattr(self, f"_{name}")(op)
-        if name not in RULES:
+        if name not in _RULES:
             raise Unsupported(f"the primitive {name}")
         like = self.like(result, any(self.read(var).varying for var in op.inputs))
         changed = []
         if name in IN_PLACE:
             first: Any = self.read(op.inputs[0])
             if first.size > SMALL:
+                like.varying |= result in self.varying
                 changed = [self._own(op, op.inputs[0], like.varying)]
             else:
                 changed = [Entries(code, first.shape, first.dtype, first.values)]
         arrays = changed + [self.read(var) for var in op.inputs[len(changed) :]]
-        results = RULES[name](like, *arrays, **op.params)
+        results = _RULES[name](like, *arrays, **op.params)
         return results if isinstance(results, list) else [results]
 
     def _elementwise(self, op: Op) -> Array:
@@ -326,7 +328,7 @@ class Emitter:
                 ]
                 if fitting:
                     given[fitting[0]] = self._own(op, fitting[0], varying)
-                    slots[n] = RULES["reshape"](self.like(var), given[fitting[0]])
+                    slots[n] = reshape(self.like(var), given[fitting[0]])
                 else:
                     slots[n] = allocate(self.like(var), varying)
         carry, last = _Carry(self, op.results, slots), len(op.blocks) - 1
@@ -340,32 +342,25 @@ class Emitter:
             return code.binary("ge" if n == last else "eq", natural, n)
 
         def choose(n: int) -> Values:
-            return (
-                run(n)
-                if n == last
-                else code.branch(taken(n), lambda: run(n), lambda: choose(n + 1))
-            )
+            if n == last:
+                return run(n)
+            return code.branch(taken(n), lambda: run(n), lambda: choose(n + 1))
 
-        def merge(old: Values | None, n: int) -> Values:
+        def merge(old: Values, n: int) -> Values:
             flag = code.binary("and", taken(n), code.mask)
 
             def work() -> Values:
                 with self._masked(flag):
-                    return run(n) if old is None else self._kept(flag, run(n), old)
+                    return self._kept(flag, run(n), old) if n else run(n)
 
-            zeros = [
-                code.constant(0, x.dtype, True)
-                for x in carry.likes
-                if x.size <= SMALL
-                for _ in range(x.size)
-            ]
             if not (op.blocks[n].ops or slots):
                 return work()
-            return code.branch(code.any(flag), work, lambda: zeros if old is None else old)
+            return code.branch(code.any(flag), work, lambda: old or zeros)
 
         if not which.varying:
             return carry.arrays(choose(0))
-        return carry.arrays(functools.reduce(merge, range(last + 1), None) or [])
+        zeros = carry.values([x if x.size > SMALL else blank(x) for x in carry.likes])
+        return carry.arrays(functools.reduce(merge, range(last + 1), []))
 
 
 def _origin(block: Block, var: Var) -> Var:

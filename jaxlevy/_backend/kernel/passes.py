@@ -42,8 +42,13 @@ def _reach(starts: Iterable[Var], neighbours: dict[Var, list[Var]]) -> set[Var]:
 
 def varying(path: Block) -> set[Var]:
     """The variables that may differ between paths that run side by side."""
-    followers = defaultdict(list)
+    followers, made = defaultdict(list), set()
     for op in walk(path):
+        # A carry that starts out empty is laid out as the loop needs it, which saves a copy.
+        if op.name == "empty" or (op.name == "dynamic_update_slice" and op.inputs[0] in made):
+            made.add(op.results[0])
+        for n in range(op.carried):
+            followers[op.blocks[0].params[n]] += made.intersection(op.inputs[n : n + 1])
         for var, sources in _dependences(op) if op.name != "any_path" else ():
             for source in sources:
                 followers[source].append(var)
@@ -99,14 +104,13 @@ def fuse_products(*blocks: Block) -> None:
             result = op.results[0]
             if op.name == "mul" and uses[result] == 1 and op.inputs[0].dtype == result.dtype:
                 products[result] = op.inputs
-            elif op.name in ("add", "add_any", "sub") and result.dtype.kind == "f":
-                if (side := [*map(products.__contains__, op.inputs), True].index(True)) < 2:
-                    inputs = [*products[op.inputs[side]], op.inputs[1 - side]]
-                    if op.name == "sub":
-                        n = 0 if side else 2
-                        negated = Var(inputs[n].shape, result.dtype)
-                        fused.append(Op("neg", [inputs[n]], [negated]))
-                        inputs[n] = negated
-                    op = Op("fmuladd", inputs, op.results)
+            sides = [n for n, var in enumerate(op.inputs) if var in products]
+            if sides and op.name in ("add", "add_any", "sub") and result.dtype.kind == "f":
+                inputs = [*products[op.inputs[sides[0]]], op.inputs[1 - sides[0]]]
+                if op.name == "sub":
+                    n = 0 if sides[0] else 2
+                    fused.append(Op("neg", [inputs[n]], [Var(inputs[n].shape, result.dtype)]))
+                    inputs[n] = fused[-1].results[0]
+                op = Op("fmuladd", inputs, op.results)
             fused.append(op)
         block.ops = fused

@@ -6,10 +6,12 @@ A random key is a `uint64`, whose bytes are those of its two words.
 
 import functools
 import math
+import typing
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend.core import Literal
 
@@ -23,7 +25,7 @@ _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "random_clone", "stage"}
 _IDENTITIES |= {"stop_gradient", "pvary", "reshard", "sharding_constraint", "layout_constraint"}
 _ALIASES = {"random_wrap": "bitcast_convert_type", "random_unwrap": "bitcast_convert_type"}
-_ALIASES |= {"squeeze": "reshape", "empty2": "empty"}
+_ALIASES |= {"squeeze": "reshape"}
 # These do nothing if they keep the shape and the type.
 _CASTS = {"convert_element_type", "bitcast_convert_type", "broadcast_in_dim", "reshape"}
 
@@ -33,7 +35,7 @@ class Var:
 
     def __init__(self, shape: Sequence[int], dtype: Any, depth: int = 0):
         self.shape, self.size, self.depth = tuple(shape), math.prod(shape), depth
-        self.dtype = np.dtype(np.uint64) if str(dtype) == "key<fry>" else dtype
+        self.dtype: Any = np.dtype(np.uint64) if str(dtype) == "key<fry>" else dtype
         self.constant: np.ndarray | None = None
 
 
@@ -108,7 +110,7 @@ class Flattener:
 
         def read(atom: Any) -> Var:
             if isinstance(atom, Literal):
-                return self.constant(atom.val, atom.aval.dtype)
+                return self.constant(atom.val, typing.cast(Any, atom.aval).dtype)
             return found[atom]
 
         for eqn in jaxpr.eqns:
@@ -154,7 +156,7 @@ class Flattener:
         return results
 
     def _equation(self, eqn: Any, inputs: list[Var]) -> list[Var]:
-        name, params = eqn.primitive.name, eqn.params
+        name, params = str(_ALIASES.get(eqn.primitive.name, eqn.primitive.name)), eqn.params
         if name in _CALLS:
             inner = next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params)
             return self.inline(inner, inputs)
@@ -172,10 +174,10 @@ class Flattener:
             raise Unsupported(f"the primitive {name}, which has a side effect")
         if name in LOWERINGS:
             return self._traced(eqn, functools.partial(LOWERINGS[name], **params), inputs)
-        if name == "any_path":
+        if name in ("any_path", "empty", "empty2"):
             return self._here(eqn, inputs)
         like = [Var(v.aval.shape, v.aval.dtype) for v in eqn.outvars]
-        return self._simple(_ALIASES.get(name, name), inputs, like, params)
+        return self._simple(name, inputs, like, params)
 
     def _simple(self, name: str, inputs: list[Var], like: list[Var], params: Any) -> list[Var]:
         x = inputs[0] if inputs else like[0]

@@ -6,13 +6,15 @@ links, the ops that add to an array that they are given, and other terms. Then o
 through all the links in turn.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-from jaxlevy._backend.kernel.memory import SMALL
 from jaxlevy._backend.kernel.code import INDEX
+from jaxlevy._backend.kernel.memory import SMALL
 from jaxlevy._backend.kernel.passes import captured, walk
 from jaxlevy._backend.kernel.program import Block, Op, Var, constant
 
+# Lanes that add to a larger table share one copy, since clearing and summing theirs would dominate.
+_LARGEST_OWN_TABLE = 256
 _UPDATES = "scatter-add", "add_slice"
 
 
@@ -26,7 +28,7 @@ def _follow(block: Block, var: Var | None) -> int | None:
         if var in block.results:
             return block.results.index(var)
         op = next(op for op in block.ops if var in op.reads)
-        if op.name in ("add_any", "reshape") or (op.name in _UPDATES and op.inputs[0] is var):
+        if op.name in ("reshape", *_UPDATES) and op.inputs[0] is var:
             var = op.results[0]
         elif op.name == "cond":
             n, *others = {_follow(branch, var) for branch in op.blocks}
@@ -46,7 +48,23 @@ def _only_adds(loop: Op, n: int) -> bool:
     return _follow(body, body.params[n]) == n and not any(_uses(t, body.params[n]) for t in test)
 
 
-class Sums:
+def add_in_place(shared: Block, path: Block, summed: Sequence[bool]) -> dict[int, Var]:
+    """Rewrites the path's sums. Returns new params for the outputs that it now adds to itself."""
+    sums, totals = _Sums(shared, path), {}
+    sums.rewrite(path)
+    inner = walk(*(block for op in path.ops for block in op.blocks))
+    dense = {
+        op.inputs[0].size for op in inner if op.name == "add_slice" and op.inputs[1].size > SMALL
+    }
+    for n, var in enumerate(path.results):
+        if summed[n] and var.size > _LARGEST_OWN_TABLE and var.size not in dense:
+            totals[n] = Var(var.shape, var.dtype)
+            path.params.append(totals[n])
+            sums.add_to_result(path, n, totals[n])
+    return totals
+
+
+class _Sums:
     def __init__(self, *blocks: Block):
         self.makers = {var: op for op in walk(*blocks) for var in op.results}
 
@@ -62,8 +80,15 @@ class Sums:
             if total.size > SMALL and all(var.shape == total.shape for var in op.inputs):
                 links, terms, spent = self._split(block, op.inputs)
                 # A plain sum is not put in another order unless that saves work.
-                if links or (op.name == "add_any" and set(terms) & set(block.params)):
+                given = any(self.makers.get(var) not in block.ops for var in terms)
+                if links or len(terms) == 1 or (op.name == "add_any" and given):
                     self._chain(block, op, links, terms, spent)
+
+    def add_to_result(self, block: Block, n: int, total: Var) -> None:
+        root = Op("add_any", [total, block.results[n]], [Var(total.shape, total.dtype)])
+        block.ops.append(root)
+        block.results[n] = root.results[0]
+        self._chain(block, root, *self._split(block, root.inputs), total)
 
     def _is_zero(self, var: Var) -> bool:
         op = self.makers.get(var)
@@ -96,12 +121,20 @@ class Sums:
             return all(min(ends) >= 0 and not gap for *ends, gap in op.params["padding_config"])
         return op.name == "dynamic_update_slice" and self._is_zero(op.inputs[0])
 
-    def _chain(self, block: Block, root: Op, links: list[Var], terms: list[Var], spent: list[Op]):
+    def _chain(
+        self,
+        block: Block,
+        root: Op,
+        links: list[Var],
+        terms: list[Var],
+        spent: list[Op],
+        base: Var | None = None,
+    ) -> None:
         """Replaces the sum `root`, and passes the total through its links."""
         [result] = root.results
         places = {var: n for n, op in enumerate(block.ops) for var in op.results}
         links.sort(key=places.__getitem__)
-        terms.sort(key=lambda var: -2 if var in block.params else places.get(var, -1))
+        terms.sort(key=lambda var: (var is not base, var not in block.params, places.get(var, -1)))
 
         def insert(before: Op, name: str, inputs: list[Var], made: Var, **params: object) -> Var:
             self.makers[made] = Op(name, inputs, [made], params)
@@ -112,19 +145,19 @@ class Sums:
             same = var.shape == like.shape
             return var if same else insert(before, "reshape", [var], Var(like.shape, like.dtype))
 
+        def zeros(like: Var, before: Op) -> Var:
+            zero, made = constant(0, like.dtype), Var(like.shape, like.dtype)
+            return insert(before, "broadcast_in_dim", [zero], made, broadcast_dimensions=())
+
         first = self.makers[links[0]] if links else root
-        if terms and places.get(terms[0], -1) < block.ops.index(first):
-            total = terms.pop(0)
-        else:
-            zero, zeros = constant(0, result.dtype), Var(result.shape, result.dtype)
-            total = insert(first, "broadcast_in_dim", [zero], zeros, broadcast_dimensions=())
+        ready = terms and places.get(terms[0], -1) < block.ops.index(first)
+        total = terms.pop(0) if ready else zeros(result, first)
         for var in links:
-            # Two results of one op cannot follow each other, so the second starts from zeros.
-            op = self.makers[var]
-            if total in op.results:
-                terms.append(total)
-                zero, zeros = constant(0, result.dtype), Var(var.shape, var.dtype)
-                total = insert(op, "broadcast_in_dim", [zero], zeros, broadcast_dimensions=())
+            if total in (op := self.makers[var]).results:
+                # Two results of one op cannot follow each other, so the second stays a term.
+                self._link(op, op.results.index(var), zeros(var, op))
+                terms.append(var)
+                continue
             self._link(op, op.results.index(var), shaped(total, var, op))
             total = var
         total = shaped(total, result, root)
@@ -138,12 +171,9 @@ class Sums:
         """Makes the op add to `total`."""
         if op.name == "cond":
             for branch in op.blocks:
-                root = Op("add_any", [total, branch.results[n]], [Var(total.shape, total.dtype)])
-                branch.ops.append(root)
-                branch.results[n] = root.results[0]
-                self._chain(branch, root, *self._split(branch, root.inputs[::-1]))
+                self.add_to_result(branch, n, total)
         elif op.name == "pad":
-            starts = [constant(np.int32(low), INDEX) for low, _, _ in op.params["padding_config"]]
+            starts = [constant(low, INDEX) for low, _, _ in op.params["padding_config"]]
             op.name, op.inputs = "add_slice", [total, op.inputs[0], *starts]
         else:
             op.name = "add_slice" if op.name == "dynamic_update_slice" else op.name
