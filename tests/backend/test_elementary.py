@@ -93,7 +93,7 @@ def arguments(dtype, seed=0):
     limits = np.log(float(info.max)) + np.log(2) * np.linspace(-3, 2, 41)
     # The floats of each precision that are nearest to a multiple of π/2.
     hardest = 16367173 * 2.0**72 if dtype == np.float32 else 6381956970095103 * 2.0**797
-    ends = [hardest, info.max, 1 - info.epsneg, 1, 2]
+    ends = [hardest, 1.5 * info.tiny, 5 * info.tiny, info.max, 1 - info.epsneg, 1, 2]
     sizes = np.concatenate([*scales, *usual, near_one, quarter_turns, limits, ends]).astype(dtype)
     return np.concatenate([sizes, -sizes])
 
@@ -141,7 +141,10 @@ def test_accuracy_over_the_whole_range(name, dtype):
 @pytest.mark.parametrize("name", [name for name in UNARY if hasattr(lax, name)])
 def test_special_values_are_those_of_xla(name, dtype):
     x = np.resize(np.array([0.0, -0.0, np.inf, -np.inf, np.nan, -1], dtype), arguments(dtype).shape)
-    assert_same_kind(run(name, x)[:6], np.asarray(getattr(lax, name)(x[:6])))
+    expected = np.array(getattr(lax, name)(x[:6]))
+    if name == "digamma":
+        expected[:2] = -np.inf, np.inf  # As in SciPy and JAX 0.12. JAX 0.10 gives NaN.
+    assert_same_kind(run(name, x)[:6], expected)
 
 
 def test_denormals_count_as_zero(dtype):

@@ -210,7 +210,7 @@ def _erfc_of_size(x: Scalar) -> Scalar:
 
 def erf(x: Scalar) -> Scalar:
     size = lax.abs(x)
-    small = size + size * fitted(_ERF_REMAINDER, 0, 1, x * x, error=0.25)
+    small = size * (1 + fitted(_ERF_REMAINDER, 0, 1, x * x, error=0.25))
     return times_sign(where(size < 1, small, 1 - _erfc_of_size(x)), x)
 
 
@@ -273,13 +273,14 @@ def digamma(x: Scalar) -> Scalar:
     positive = where(x < 0, 1 - x, x)
     far = positive + 10
     correction = horner([0.0, *(b / n for n, b in _BERNOULLI.items())], 1 / (far * far))
-    value = log(far) - sum((1 / (positive + j) for j in range(9, -1, -1)), 0.5 / far + correction)
+    steps = sum((1 / (positive + j) for j in range(9, 0, -1)), 0.5 / far + correction)
+    value = log(far) - steps - 1 / positive
 
     def reflected() -> Scalar:
         sine, cosine = _sin_cos(_reduce_times_pi(x))
         return where(x == lax.floor(x), math.nan, value - math.pi * cosine / sine)
 
-    return lax.cond(x <= 0, reflected, lambda: value)
+    return lax.cond(x < 0, reflected, lambda: value)
 
 
 def _on_floats(name: str, function: Callable[..., Scalar]) -> Callable[..., Scalar]:

@@ -18,7 +18,7 @@ Scalar = Float[Array, ""]
 Sampled = Callable[[np.ndarray], np.ndarray]
 
 LOG_2 = math.log(2)
-_EXACT_LOG_2 = sum(Fraction(2, n * 3**n) for n in range(1, 50, 2))  # 2 atanh(1/3)
+_EXACT_LOG_2 = Fraction(sum(Fraction(2, n * 3**n) for n in range(1, 50, 2)))  # 2 atanh(1/3)
 
 
 def where(condition: Bool[Array, ""], a: Scalar | float, b: Scalar) -> Scalar:
