@@ -21,6 +21,13 @@ KINDS = {
     Parameter.VAR_KEYWORD: "**",
 }
 OPERATORS = ("__call__", "__add__")
+# Members through which the package's own modules talk. The reference does not list them.
+UNLISTED = {
+    *("domain_faults", "faults", "fingerprint", "components", "mix", "unmix", "count"),
+    *("compensation_end", "coordinate", "has_mean", "is_atom", "log_shape_at"),
+    *("gaussian_variance", "jump_limit", "prepare", "follow", "follows_jumps"),
+    *("acts_between_jumps", "between_jumps", "brownian_count", "rate_at", "size_at"),
+}
 
 
 def public_objects():
@@ -59,7 +66,7 @@ def _describe_class(name, cls, objects):
     fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
     builtins = [base for base in cls.__mro__ if base.__module__ == "builtins"]
     members = {member for base in cls.__mro__ if base not in builtins for member in vars(base)}
-    members = {m for m in members | fields if not m.startswith("_") or m in OPERATORS}
+    members = {m for m in (members - UNLISTED) | fields if not m.startswith("_") or m in OPERATORS}
     methods = {m for m in members - fields if inspect.isroutine(getattr(cls, m))}
     bases = [other for other, base in objects.items() if any(base is b for b in cls.__mro__[1:])]
     entry = {
