@@ -73,8 +73,8 @@ def serve(checkout, shrink, is_release):
 
     first_time = measurements.Once(shrink)
 
-    def once(name):
-        return getattr(first_time, name)()
+    def once(name, *arguments):
+        return getattr(first_time, name)(*arguments)
 
     actions = {"result": result, "milliseconds": milliseconds, "once": once}
     print(json.dumps("ready"), flush=True)

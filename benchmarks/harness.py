@@ -1,8 +1,12 @@
 """What the benchmarks share: options, a clock, a check of two laws and Markdown tables."""
 
 import argparse
+import os
+import platform
+import re
 import statistics
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -31,6 +35,16 @@ def select(names, only):
         if not any(part.lower() in name.lower() for name in names):
             raise SystemExit("\n  ".join([f"No row's name holds {part!r}. The rows are:", *names]))
     return [name for name in names if any(part.lower() in name.lower() for part in only)]
+
+
+def machine():
+    """The processor, its widest vector instructions, the cores that may be used, and JAX."""
+    file = Path("/proc/cpuinfo")
+    text = file.read_text() if file.exists() else ""
+    names = re.findall(r"model name\s*: (.*)", text) or [platform.processor() or platform.machine()]
+    widths = [name for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in text]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ", ".join([names[0], *widths[:1], f"{cores} cores", f"JAX {jax.__version__}"])
 
 
 def seconds(function, clock=time.perf_counter):

@@ -1,4 +1,4 @@
-"""The benchmarks' models in jaxlevy. Release 0.1.0 must be able to import this file."""
+"""The benchmarks' models in jaxlevy. Release 0.2.0 must be able to import this file."""
 
 import math
 
@@ -63,3 +63,24 @@ def hawkes(base, excitement, decay):
         size=lambda t, x, z: jnp.array([z, excitement * z]),
         rate=lambda t, x: x[1],
     )
+
+
+def sir():
+    """The array `(susceptible, infected)`."""
+
+    def reaction(change, rate):
+        return jl.Jumps(jl.Atoms([1.0], [1.0]), lambda t, x, z: z * jnp.array(change), rate)
+
+    infection = reaction([-1.0, 1.0], lambda t, x: p.SIR_INFECTION * x[0] * x[1])
+    return infection + reaction([0.0, -1.0], lambda t, x: p.SIR_RECOVERY * x[1])
+
+
+def ring(count):
+    """Particles that hop round `count` sites, with a `Jumps` term for each site."""
+
+    def hop(site):
+        change = jnp.zeros(count).at[site].add(-1).at[(site + 1) % count].add(1)
+        measure = jl.Atoms([1.0], [1 + site / count])
+        return jl.Jumps(measure, size=lambda t, x, z: z * change, rate=lambda t, x: x[site])
+
+    return jl.EquationSum(*map(hop, range(count)))

@@ -286,6 +286,41 @@ def hawkes(paths, steps):
 
 
 @_compile
+def _sir(rng, final):
+    """Gillespie's direct method. Blocks make it twice as fast as one path after another."""
+    for first in range(0, len(final), BLOCK):
+        live = min(BLOCK, len(final) - first)
+        path, t = first + np.arange(live), np.zeros(live)
+        susceptible, infected = np.full(live, p.SIR_START[0]), np.full(live, p.SIR_START[1])
+        wait, choice = np.empty(live), np.empty(live)
+        while live:
+            for i in range(live):
+                wait[i], choice[i] = rng.standard_exponential(), rng.random()
+            ended = 0
+            for i in range(live):
+                rate_each = p.SIR_INFECTION * susceptible[i] + p.SIR_RECOVERY
+                t[i] += wait[i] / (rate_each * infected[i])
+                events = np.float64(t[i] <= p.SIR_HORIZON)
+                infections = events * (choice[i] * rate_each > p.SIR_RECOVERY)
+                susceptible[i] -= infections
+                infected[i] += 2 * infections - events
+                ended += (events == 0) | (infected[i] == 0)
+            if not ended:
+                continue
+            # The last live path takes the place of one that has ended.
+            for i in range(live - 1, -1, -1):
+                if t[i] > p.SIR_HORIZON or infected[i] == 0:
+                    final[path[i], 0], final[path[i], 1] = susceptible[i], infected[i]
+                    live -= 1
+                    path[i], t[i] = path[live], t[live]
+                    susceptible[i], infected[i] = susceptible[live], infected[live]
+
+
+def sir(paths):
+    return _on_threads(_sir, np.empty((paths, 2)))
+
+
+@_compile
 def _cgmy_increment(rng, cutoff, proposals, deviation):
     dz = deviation * rng.standard_normal()
     for _ in range(rng.poisson(proposals)):

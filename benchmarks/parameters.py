@@ -53,6 +53,10 @@ BATES_DRIFT = -BATES_JUMPS.rate * float(
 # A Hawkes process: its base rate, what an event adds to the rate, and how fast that decays.
 HAWKES, HAWKES_HORIZON = (1.0, 1.5, 2.0), 5.0
 
+# An SIR epidemic: the susceptible and the infected at the start, and the rates at which one
+# infected person infects one who is susceptible, and recovers.
+SIR_START, SIR_INFECTION, SIR_RECOVERY, SIR_HORIZON = (990.0, 10.0), 3e-4, 0.1, 60.0
+
 # A symmetric CGMY: its C, its G and M, and its Y.
 CGMY_SCALE, CGMY_DECAY, CGMY_INDEX = 1.0, 5.0, 1.5
 CUTOFF = 1 / 256

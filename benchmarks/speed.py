@@ -128,6 +128,16 @@ def hawkes_gradient(paths, jit):
     return Race(ours, theirs, paths * p.STEPS, check=check)
 
 
+def sir(paths):
+    """The rates change only at jumps, so one step is exact."""
+    sde, x0 = models.sir(), jnp.array(p.SIR_START)
+
+    def run(key):
+        return jl.simulate(sde, x0, p.SIR_HORIZON, steps=1, paths=paths, key=key).final
+
+    return Race(keyed(run, jit=False), partial(numba_loops.sir, paths), paths)
+
+
 def assets(paths, count):
     ours = simulation(models.assets(count), paths, x0=jnp.full(count, p.START))
     return Race(ours, partial(numba_loops.assets, paths, p.STEPS, count), paths * p.STEPS)
@@ -188,6 +198,7 @@ ROWS = {
     "Hawkes, eager / Numba": Row(hawkes),
     "Hawkes with its gradient, eager / its value": Row(partial(hawkes_gradient, jit=False)),
     "Hawkes with its gradient, jit / its value": Row(partial(hawkes_gradient, jit=True)),
+    "SIR epidemic, one step, eager / Gillespie in Numba": Row(sir),
     "10 assets, eager / Numba": Row(partial(assets, count=10)),
     "100 assets, 4,096 paths, eager / Numba": Row(partial(assets, count=100), paths=4096),
     "every step saved, eager / Numba": Row(saved),
@@ -229,7 +240,7 @@ def main():
     options = parser.parse_args()
     names = harness.select(ROWS, options.only)
     if not options.child:
-        print(f"JAX {jax.__version__}. Times are nanoseconds a path-step.")
+        print(f"{harness.machine()}. Times are nanoseconds a path-step.")
         print(f"{p.PATHS // options.shrink:,} paths of {p.STEPS} steps in float32, unless said.")
         harness.heading("jaxlevy / peer", "jaxlevy", "peer", "times faster")
     for name in names:
