@@ -123,8 +123,9 @@ def by_xla(
 def _compiled(program: Program, paths: int, size: int) -> Any:
     function = jax.jit(functools.partial(_in_chunks, program, paths, size, 0))
     lowered = function.lower(np.uint32(0), np.uint32(0), *program.input_types(paths))
+    wide_vectors: Any = {"xla_cpu_prefer_vector_width": 512}
     try:
-        return lowered.compile({"xla_cpu_prefer_vector_width": 512})
+        return lowered.compile(wide_vectors)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go.
         return lowered.compile()
 

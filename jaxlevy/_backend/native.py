@@ -16,7 +16,7 @@ from . import ffi
 from .bundles import bundles_of
 from .kernel import Layout, Unsupported
 from .launch import Launcher
-from .program import Mask, Function, Program, negated, remembered
+from .program import Function, Mask, Program, negated, remembered
 
 # Groups of fewer paths than this share the lanes, if that copies few enough numbers for each group.
 _FEW_PATHS, _FEW_COPIES = 128, 2**14

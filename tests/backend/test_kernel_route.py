@@ -96,6 +96,15 @@ def test_what_the_kernel_cannot_run_goes_to_xla(reason, monkeypatch):
             call(ONE, function)
 
 
+def test_a_wide_matrix_goes_to_xla_unless_the_user_insists():
+    def path(number, _, matrix):
+        return (matrix @ jnp.tanh(matrix[0] * number)).sum()
+
+    for name, expected in (("auto", False), ("kernel", True)):
+        with jl.backend(name):
+            assert holds_kernel(lambda matrix: run(matrix, path), jnp.eye(512)) == expected
+
+
 def test_a_callback_runs_even_if_no_result_is_used():
     seen = []
 
