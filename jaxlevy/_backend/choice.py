@@ -20,8 +20,14 @@ def backend(name: Literal["auto", "kernel", "xla"]) -> AbstractContextManager[No
             says why if it cannot run the simulation. `"xla"` is `jax.vmap` over chunks of paths,
             on any device. `"auto"`, the default, takes the kernel where it can and where it pays.
 
+    Returns:
+        A context manager.
+
     Example:
         ```python
+        import jax
+        import jaxlevy as jl
+
         sde = jl.SDE(lambda t, x: 0.2 * x, jl.LevyProcess(volatility=1.0))
         with jl.backend("xla"):
             solution = jl.simulate(sde, 1.0, 1.0, steps=16, paths=100, key=jax.random.key(0))
