@@ -25,13 +25,13 @@ _POLL_SECONDS = 0.05
 exiting = threading.Event()
 
 
-def share(work: Callable[[Iterator[int]], None], tasks: int, stop: ctypes.c_bool) -> None:
-    """Call `work` on up to a thread for each core, with an iterator that hands out task numbers.
+def share(work: Callable[[Iterator[int]], None], tasks: Sequence[int], stop: ctypes.c_bool) -> None:
+    """Call `work` on up to a thread for each core, with an iterator that hands out `tasks`.
 
     This thread only waits, so that it hears Ctrl-C. On that or an error it sets `stop`, which
     native code can poll. No work is still running when it returns or raises.
     """
-    waiting, outcomes, busy = collections.deque(range(tasks)), queue.SimpleQueue(), []
+    waiting, outcomes, busy = collections.deque(tasks), queue.SimpleQueue(), []
 
     def handed_out() -> Iterator[int]:
         with contextlib.suppress(IndexError):
@@ -48,8 +48,7 @@ def share(work: Callable[[Iterator[int]], None], tasks: int, stop: ctypes.c_bool
 
     earlier = getattr(sys, "last_value", None)
     try:
-        # A small job is handed out before a second thread would start.
-        while waiting and len(busy) < min(tasks, cores()):
+        while waiting and len(busy) < min(len(tasks), cores()):
             busy.append(threading.Lock())
             threading.Thread(target=run, args=busy[-1:], name="jaxlevy", daemon=True).start()
         for _ in busy:
@@ -90,5 +89,5 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
             for number in numbers:
                 results[number] = jax.block_until_ready(function(items[number]))
 
-    share(work, len(items), ctypes.c_bool())
+    share(work, range(len(items)), ctypes.c_bool())
     return [results[number] for number in range(len(items))]

@@ -9,6 +9,7 @@ import textwrap
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -165,6 +166,7 @@ def test_the_progress_bar_ends_full(name, capsys):
 
 
 def test_sums_repeat_exactly_when_called_from_several_threads(float64, monkeypatch):
+    monkeypatch.setattr(launch, "_BRIEF_SECONDS", 0)
     for module in (launch, threads):
         monkeypatch.setattr(module, "cores", lambda: 3)
     weights = np.random.default_rng(0).normal(size=10_001)
@@ -177,6 +179,22 @@ def test_sums_repeat_exactly_when_called_from_several_threads(float64, monkeypat
     with ThreadPoolExecutor(4) as pool:
         (found,) = set.union(*pool.map(repeat, [gradient, jax.jit(gradient)] * 2))
     assert found == pytest.approx(0.6 * weights @ np.arange(10_001), rel=1e-11)
+
+
+def test_a_job_stays_on_the_calling_thread_only_while_it_is_brief(monkeypatch):
+    now, cost, callers = [0.0], [1e-6], []
+
+    def run_task(*_):
+        now[0] += cost[0]
+        callers.append(threading.current_thread() is threading.main_thread())
+
+    clock = SimpleNamespace(thread_time=lambda: now[0], perf_counter=lambda: now[0])
+    monkeypatch.setattr(launch, "time", clock)
+    launcher = launch.Launcher(SimpleNamespace(run=run_task, lanes=1, scratch=0), {})
+    for cost[0], here in ((1e-6, 0), (1e-6, 4), (1.0, 1), (1.0, 0)):
+        callers.clear()
+        launcher(1, 4, 0, [])
+        assert (len(callers), sum(callers)) == (4, here)
 
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
@@ -243,7 +261,9 @@ PRELUDE = """
 import faulthandler, os, signal, sys, threading, time
 import jax, numpy as np
 from jax import lax
-from jaxlevy._backend import backend, over_paths
+from jaxlevy._backend import backend, launch, over_paths
+
+launch._BRIEF_SECONDS = 0  # Always on threads, which `once_running` waits for.
 
 def endless(number, _, scale):
     return lax.while_loop(lambda x: x > 0, lambda x: x * scale, scale + number)
