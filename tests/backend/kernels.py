@@ -80,12 +80,12 @@ def assert_same(found, expected, roundings=0, name=""):
         np.testing.assert_array_equal(*signs, err_msg=name)
 
 
-def assert_agrees(fn, own, shared=(), roundings=0, lanes=(None,)):
+def assert_agrees(fn, own, shared=(), roundings=0, lanes=(None,), **options):
     """The kernel gives XLA's results, and the very same bits for each number of lanes."""
     expected = on_xla(fn, own, shared)
     shapes = jax.eval_shape(fn, *(x[0] for x in own), *shared)
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(shapes)]
-    first, *others = (on_kernel(fn, own, shared, lanes=count) for count in lanes)
+    first, *others = (on_kernel(fn, own, shared, lanes=count, **options) for count in lanes)
     for n, name in enumerate(names):
         assert_same(first[n], expected[n], roundings, name)
         for other in others:

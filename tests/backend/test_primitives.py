@@ -213,6 +213,19 @@ def test_scatters(shape, dtype):
     assert_agrees(program, own, shared, roundings=1, lanes=(8,))
 
 
+def test_small_factorisations(dtype):
+    def program(x):
+        solves = [
+            lax.linalg.triangular_solve(
+                x + 9 * jnp.eye(3), x, left_side=a, lower=b, transpose_a=c, unit_diagonal=a == c
+            )
+            for a, b, c in itertools.product([False, True], repeat=3)
+        ]
+        return solves, jnp.linalg.cholesky(x @ x.T + jnp.eye(3)), jnp.linalg.cholesky(x * x.T - 99)
+
+    assert_agrees(program, [whole_numbers((PATHS, 3, 3), dtype)], roundings=30, lanes=(4,))
+
+
 def test_random_numbers(dtype):
     constant = jax.random.key(5)
 

@@ -22,7 +22,7 @@ from kernels import (
 )
 
 from jaxlevy._backend.kernel import Layout, memory
-from jaxlevy._backend.kernel.build import build, optimised
+from jaxlevy._backend.kernel.build import build, host, optimised
 from jaxlevy._backend.kernel.code import Processor
 from jaxlevy._core.paths import any_path
 
@@ -260,6 +260,21 @@ def test_random_programs(seed):
 @pytest.mark.parametrize("seed", range(12, 24))
 def test_random_programs_in_float64(seed, float64):
     check_random_program(seed, np.float64)
+
+
+@pytest.mark.parametrize("features", ["", "+avx2,+fma", "+avx2,+fma,+avx512vl"])
+def test_tables_and_masks_with_each_kind_of_register(features, dtype):
+    if not (host().has("sse2") and all(host().has(f[1:]) for f in features.split(",") if f)):
+        pytest.skip("this processor cannot run the code")
+
+    def program(n, x, table):
+        shapes = (5,), (13,), (27,), (13, 3), (40, 2), (40, 3), (40, 7)
+        rows = [table[: math.prod(shape)].reshape(shape)[2 * n] for shape in shapes]
+        return rows, x > 0, RandomProgram(3, table[:18]).block([x, x + n], 0, 4)
+
+    x, table = np.round(9 * normals(PATHS, 18, dtype=dtype)), np.arange(280, dtype=dtype)
+    processor = Processor(host().triple, "x86-64", features)
+    assert_agrees(program, [NUMBERS, x], [table], roundings=1, processor=processor)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlevy._backend.kernel.code import BOOL, BYTE, Value
+from jaxlevy._backend.kernel.code import BOOL, BYTE, Value, Values
 from jaxlevy._backend.kernel.memory import SMALL, Index, Memory, Shape, Storage
 
 Combine = Callable[[Value, Value], Value]
@@ -36,6 +36,17 @@ class Array:
 
     def take(self, indices: Sequence[Index]) -> list[Value]:
         return [self.get(index) for index in indices]
+
+    def _permuted(self, index: Index) -> Value | None:
+        """The entry of a shared table, if lanes differ on one axis, and registers can hold that."""
+        axes = [n for n, i in enumerate(index) if isinstance(i, Value) and i.varying]
+        if self.varying or len(axes) != 1:
+            return None
+        [axis] = axes
+        if not self.code.can_permute(count := self.shape[axis], self.dtype):
+            return None
+        table = [self.get((*index[:axis], n, *index[axis + 1 :])) for n in range(count)]
+        return self.code.permute(table, *self.code.alike(index[axis]))
 
 
 class View(Array):
@@ -89,8 +100,8 @@ class Entries(Array):
             for n in others:
                 result = code.select(code.binary("eq", moving, n - fixed), self.values[n], result)
             return result
-        if moving.varying and code.can_permute(self.size, self.dtype):
-            return code.permute(self.values, code.binary("add", moving, fixed))
+        if value := self._permuted(index):
+            return value
         if self.stored is None:
             with code.inside(max((value.scope for value in self.values), key=lambda s: s.depth)):
                 self.stored = allocate(self, self.varying, lasting=True)
@@ -137,6 +148,8 @@ class Buffer(Array):
 
     def get(self, index: Index) -> Value:
         code, (moving, fixed) = self.code, self.code.ravel(index, self.shape)
+        if value := self._permuted(index):
+            return value
         if moving and moving.varying:
             start, positions = self._address(None, fixed), self._positions(moving)
             value = code.gather(start, positions, self.held, not self.storage)
@@ -148,18 +161,25 @@ class Buffer(Array):
 
     def take(self, indices: Sequence[Index]) -> list[Value]:
         """Reads neighbours in a shared table together, where each lane has its own place."""
-        code, width, found = self.code, self.code.tile(self.dtype), {}
+        code, side = self.code, self.code.tile(self.dtype)
         places = [code.ravel(index, self.shape) for index in indices]
-        for moving, fixed in places if width > 1 and not self.varying else ():
-            if moving and moving.varying and (moving, fixed) not in found:
-                count = next(
-                    n for n in range(width + 1) if (moving, fixed + n) not in places or n == width
-                )
-                if count > 1:
-                    start = self._address(None, fixed)
-                    row = code.gather_rows(start, moving, count, self.dtype, not self.storage)
-                    found |= {(moving, fixed + n): value for n, value in enumerate(row)}
-        return [found.get(p) or self.get(i) for p, i in zip(places, indices, strict=True)]
+        found = {place: self._permuted(index) for place, index in zip(places, indices, strict=True)}
+        for moving, fixed in places if not self.varying else ():
+            run = itertools.takewhile(
+                found.__contains__, ((moving, fixed + n) for n in range(side))
+            )
+            if moving and moving.varying and not found[moving, fixed] and len(run := [*run]) > 1:
+                found.update(zip(run, self._rows(code.plus(moving, fixed), len(run)), strict=False))
+        return [found[p] or self.get(i) for p, i in zip(places, indices, strict=True)]
+
+    def _rows(self, start: Any, count: int) -> Values:
+        code = self.code
+        if count != 3 or self.size < 4:
+            return code.gather_rows(self.pointer, start, count, self.dtype)
+        # Four numbers load faster than three. At the table's end, the extra one comes first.
+        late = code.binary("gt", start, self.size - 4)
+        row = code.gather_rows(self.pointer, code.select(late, self.size - 4, start), 4, self.dtype)
+        return [code.select(late, b, a) for a, b in itertools.pairwise(row)]
 
     def set(self, index: Index, value: Value) -> None:
         """Writes every lane, at a uniform index."""

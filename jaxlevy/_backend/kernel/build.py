@@ -13,13 +13,15 @@ import numpy as np
 from jaxlevy._backend.kernel import Layout, Unsupported
 from jaxlevy._backend.kernel.blocks import write_blocks
 from jaxlevy._backend.kernel.code import BOOL, Processor
-from jaxlevy._backend.kernel.memory import Memory
+from jaxlevy._backend.kernel.memory import SMALL, Memory
 from jaxlevy._backend.kernel.passes import captured, fuse_products, prune, varying, walk
-from jaxlevy._backend.kernel.program import Block, flatten
+from jaxlevy._backend.kernel.program import Var, flatten
 from jaxlevy._backend.kernel.sums import add_in_place
 
 # A kernel takes fewer lanes to keep its scratch within the first, and gives up beyond the second.
 _USUAL_SCRATCH, _LARGEST_SCRATCH = 2**25, 2**30
+# A program with this many values has work enough in two registers, and compiles twice as fast.
+_LONG_PROGRAM = 2500
 _TYPES = {np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)}
 _TYPES |= {BOOL, np.dtype(np.float32), np.dtype(np.float64)}
 _PARAMETERS = (
@@ -118,10 +120,11 @@ class Kernel:
         return function
 
 
-def _lanes(processor: Processor, precision: int, path: Block, paths: int) -> int:
-    """A few registers' worth, so that one's latency hides behind the others."""
-    lanes = min(64, 2 * processor.register // precision * 2)
-    while lanes > paths * 2 - 1:
+def _lanes(register: int, moving: set[Var], paths: int) -> int:
+    """A few registers' worth, so that each one's latency hides behind the others' work."""
+    work = sum(min(var.size, SMALL) for var in moving)
+    lanes = register * (4 if work < _LONG_PROGRAM else 2)
+    while lanes >= 2 * paths or lanes * max([var.size for var in moving], default=0) >= 2**31:
         lanes //= 2
     return lanes if lanes >= 4 else 1
 
@@ -166,9 +169,7 @@ def build(
     moving = varying(path)
     doubles = sum(1 if var.dtype.itemsize == 8 else -1 for var in moving if var.dtype.kind == "f")
     precision = 8 if doubles > 0 else 4
-    lanes = lanes or _lanes(processor, precision, path, paths)
-    while lanes > 1 and lanes * max([var.size for var in moving], default=0) >= 2**31:
-        lanes //= 2
+    lanes = lanes or _lanes(processor.register // precision, moving, max(paths, 1))
     while True:
         code = Memory(processor, lanes, precision)
         with np.errstate(all="ignore"):

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from jaxlevy._backend.kernel import Unsupported
 
 _ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
+_LARGEST_MATRIX = 8
 
 
 @jax.jit
@@ -56,16 +57,45 @@ def _bits(keys: Array, bit_width: int, shape: tuple[int, ...], **params: Any) ->
     return [_for_each_key(lambda words: _threefry.random_bits(words, bit_width, shape), keys)]
 
 
-def _counters(shape: tuple[int, ...]) -> list[Array]:
+def _counters(shape: tuple[int, ...], **_: Any) -> list[Array]:
     """The high and low words of each entry's position. No array here needs the high one."""
     return [jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)]
 
 
+def _check_size(name: str, matrix: Array) -> int:
+    if (size := matrix.shape[-1]) > _LARGEST_MATRIX:
+        raise Unsupported(f"the primitive {name}, of {size} rows")
+    return size
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Column by column. As in LAPACK, it is all NaN unless every pivot is positive."""
+    rows, columns, fine = np.arange(_check_size("cholesky", matrix)), [], True
+    for n in rows:
+        column = matrix[..., n] - sum(c * c[..., n, None] for c in columns)
+        pivot = column[..., n, None]
+        fine &= pivot > 0
+        columns.append(jnp.where(rows >= n, column / jnp.sqrt(pivot), 0))
+    return jnp.where(jnp.expand_dims(fine, -1), jnp.stack(columns, -1), np.nan)
+
+
+def _triangular_solve(a: Array, b: Array, left_side: bool, lower: bool, **params: Any) -> Array:
+    if params["transpose_a"] == left_side:
+        a, lower = a.mT, not lower
+    b, rows = b if left_side else b.mT, {}
+    for n in range(_check_size("triangular_solve", a))[:: 1 if lower else -1]:
+        rest = b[..., n, :] - sum(a[..., n, k, None] * row for k, row in rows.items())
+        rows[n] = rest if params["unit_diagonal"] else rest / a[..., n, n, None]
+    return jnp.stack([rows[n] for n in sorted(rows)], -2 if left_side else -1)
+
+
 LOWERINGS: dict[str, Callable[..., Any]] = {
     "threefry2x32": _threefry2x32,
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
     "iota_2x32_shape": _counters,
     "random_seed": _seed,
-    "random_split": lambda keys, shape: _keys(
+    "random_split": lambda keys, shape, **_: _keys(
         _for_each_key(functools.partial(_threefry.split, shape=shape), keys)
     ),
     "random_fold_in": lambda keys, data: _keys(_for_each_key(_threefry.fold_in, keys, data)),

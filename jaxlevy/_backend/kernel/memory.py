@@ -193,16 +193,19 @@ class Memory(Arithmetic):
             ]
         return parts[0]
 
-    def gather_rows(
-        self, start: Value, positions: Value, count: int, dtype: np.dtype, pure: bool
-    ) -> Values:
+    def _staged(self, value: Value) -> Callable[[Position], Value]:
+        """Reads single lanes of the value through memory, which is quicker than from a register."""
+        size = value.dtype.itemsize
+        place = self.offset(self.scratch, self.reserve(self.lanes * size).start, 1)
+        self.store(place, self.spread(value))
+        return lambda lane: self.load(self.offset(place, lane, size), value.dtype)
+
+    def gather_rows(self, start: Value, positions: Value, count: int, dtype: np.dtype) -> Values:
         """The `count` numbers from each lane's position on, with one load a lane."""
-        side, type, rows = self.tile(dtype), f"<{count} x {self.type(dtype, False)}>", []
-        for lane in range(self.lanes):
-            steps = f"extractelement {positions}, i32 {lane}", "zext i32 $ to i64"
-            place = self.offset(start, self.emit("i64", *steps, of=[positions]), dtype.itemsize)
-            row = self.load_as(type, place, dtype, pure)
-            rows.append(row if count == side else self.shuffle(row, row, range(side)))
+        side, type = self.tile(dtype), f"<{count} x {self.type(dtype, False)}>"
+        places = map(self._staged(positions), range(self.lanes))
+        rows = [self.load_as(type, self.offset(start, n, dtype.itemsize), dtype) for n in places]
+        rows = [row if count == side else self.shuffle(row, row, range(side)) for row in rows]
         return self.transposed([self.joined(rows[n::side]) for n in range(side)])[:count]
 
     def can_permute(self, size: int, dtype: np.dtype) -> bool:
@@ -237,15 +240,11 @@ class Memory(Arithmetic):
 
     def each_lane(self, flag: Value, values: Values, visit: Callable[..., None]) -> None:
         """Calls `visit` on the values of each lane in which the flag holds, as scalars."""
-        places = []
-        for value in values:
-            storage = self.reserve(self.lanes * value.dtype.itemsize)
-            places.append((self.offset(self.scratch, storage.start, 1), value.dtype))
-            self.store(places[-1][0], self.spread(value))
+        readers = [self._staged(value) for value in values]
 
         def body(now: Values) -> Values:
             lane = self.call("cttz", now[0], options=("i1 true",))
-            visit(*(self.load(self.offset(p, lane, dtype.itemsize), dtype) for p, dtype in places))
+            visit(*(read(lane) for read in readers))
             return [self.binary("and", now[0], self.binary("sub", now[0], 1))]
 
         self.loop([self.lanes_of(flag)], lambda now: self.binary("ne", now[0], 0), body)

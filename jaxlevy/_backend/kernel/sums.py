@@ -74,15 +74,20 @@ class _Sums:
                 self.rewrite(inner)
             op.reads = op.inputs + captured(*op.blocks) if op.blocks else op.inputs
         for op in block.ops[::-1]:
-            if op.name not in ("add", "add_any") or op not in block.ops:
+            if op.name not in ("add", "add_any") or op.results[0].size < 4 or op not in block.ops:
                 continue
             [total] = op.results
-            if total.size > SMALL and all(var.shape == total.shape for var in op.inputs):
-                links, terms, spent = self._split(block, op.inputs)
+            if any(var.shape != total.shape for var in op.inputs):
+                continue
+            links, terms, spent = self._split(block, op.inputs)
+            if total.size > SMALL:
                 # A plain sum is not put in another order unless that saves work.
                 given = any(self.makers.get(var) not in block.ops for var in terms)
-                if links or len(terms) == 1 or (op.name == "add_any" and given):
-                    self._chain(block, op, links, terms, spent)
+                pays = links or len(terms) == 1 or (op.name == "add_any" and given)
+            else:
+                pays = {self.makers[var].name for var in links} == {"dynamic_update_slice"}
+            if pays:
+                self._chain(block, op, links, terms, spent)
 
     def add_to_result(self, block: Block, n: int, total: Var) -> None:
         root = Op("add_any", [total, block.results[n]], [Var(total.shape, total.dtype)])
