@@ -254,6 +254,7 @@ def test_calls_and_elementary_functions_of_arrays(dtype):
             jax.checkpoint(jnp.exp)(x) + jnp.sin(x * 1e6 * (x > 1)) * jnp.log(shared**2 + 1),
             doubled(jax.nn.relu(lax.stop_gradient(lax.optimization_barrier(x[:2])))),
             lax.platform_dependent(x[0], cpu=jnp.tanh, default=jnp.negative),
+            lax.cumlogsumexp(x.reshape(4, 5), 1, reverse=True),
             jnp.interp(x[0], jnp.linspace(-2, 2, 20), shared),
         )
 
@@ -271,7 +272,7 @@ def test_calls_and_elementary_functions_of_arrays(dtype):
         (lambda x: jax.pure_callback(np.sin, x, x), "primitive pure_callback"),
         (lambda x: jax.new_ref(x)[...], "new_ref"),
         (lambda x: x.at[0].apply(jnp.sin), "primitive scatter"),
-        (lambda x: jnp.sort(jnp.tile(x, 100)), "primitive sort"),
+        (lambda x: jnp.sort(jnp.tile(x, 400)), "primitive sort"),
         (lambda x: jax.random.bits(jax.random.key(x[0].astype(int), impl="rbg")), "rbg"),
         (lambda x: (x[0] + jnp.zeros(2**29)).cumsum()[-1], "bytes of memory"),
     ],

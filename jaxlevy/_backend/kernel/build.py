@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -116,7 +117,8 @@ class Kernel:
         with _interleaving():
             engine.finalize_object()
         function: Any = _SIGNATURE(engine.get_function_address("run"))
-        function.engine = engine  # It owns the machine code.
+        # The engine owns the machine code. In a cycle of garbage, its context could go first.
+        weakref.finalize(function, engine.close).atexit = False
         return function
 
 

@@ -62,6 +62,13 @@ def _counters(shape: tuple[int, ...], **_: Any) -> list[Array]:
     return [jnp.zeros(shape, np.uint32), lax.iota(np.uint32, math.prod(shape)).reshape(shape)]
 
 
+def _cumlogsumexp(x: Array, axis: int, reverse: bool) -> Array:
+    rows = jnp.moveaxis(x, axis, 0)
+    start = jnp.full(rows.shape[1:], -np.inf, x.dtype)
+    _, sums = lax.scan(lambda a, b: (jnp.logaddexp(a, b),) * 2, start, rows, reverse=reverse)
+    return jnp.moveaxis(sums, 0, axis)
+
+
 def _check_size(name: str, matrix: Array) -> int:
     if (size := matrix.shape[-1]) > _LARGEST_MATRIX:
         raise Unsupported(f"the primitive {name}, of {size} rows")
@@ -91,6 +98,7 @@ def _triangular_solve(a: Array, b: Array, left_side: bool, lower: bool, **params
 
 LOWERINGS: dict[str, Callable[..., Any]] = {
     "threefry2x32": _threefry2x32,
+    "cumlogsumexp": _cumlogsumexp,
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
     "iota_2x32_shape": _counters,

@@ -13,7 +13,7 @@ from jaxlevy._backend.kernel.code import BOOL, INDEX, Value, Values
 from jaxlevy._backend.kernel.indexing import computed, merged, shaped, without
 from jaxlevy._backend.kernel.memory import SMALL, Index, Memory, Shape
 
-_LONGEST_SORT = 128
+_LONGEST_SORT = 1024
 # A longer sum is taken in float64, since adding in order loses more than XLA's tree does.
 _LONGEST_SINGLE_SUM = 512
 
