@@ -262,6 +262,53 @@ def test_random_programs_in_float64(seed, float64):
     check_random_program(seed, np.float64)
 
 
+class RandomReader(RandomProgram):
+    """Draws a differentiable function of a number, which reads a table in many ways."""
+
+    def simple(self, pool):
+        x, table = self.pick(pool[-2:]), self.shared
+        i = (40 * abs(self.pick(pool))).astype(np.int32)
+        choices = (
+            lambda: table[i],
+            lambda: table[3] + table[5:7].sum(),
+            lambda: table.reshape(-1, 2)[i].prod(),
+            lambda: table[jnp.stack([i, i + 1, i])].sum(),
+            lambda: table[::-1][i] + table.mean(),
+            lambda: self.pick(pool),
+        )
+        return jnp.sin(x + self.pick(choices)())
+
+    def nested(self, pool, depth):
+        def body(x):
+            return self.block([*pool, x], depth, 1)[0]
+
+        x = self.pick(pool[-2:])
+        choices = (
+            lambda: lax.fori_loop(0, 2, lambda _, x: body(x), x),
+            lambda: lax.cond(x > 0, lambda x: body(x), lambda x: x, x),
+            lambda: lax.cond(x > 0.5, lambda x: body(x), lambda x: body(-x), x),
+            lambda: jax.checkpoint(body)(x),
+        )
+        return [self.pick(choices)()]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_gradients_of_random_programs(seed, float64):
+    def program(x, table):
+        return sum(RandomReader(seed, table).block([x], 0, 3))
+
+    gradient = jax.grad(program, (0, 1))
+    own, shared = [normals(PATHS, dtype=float)], [normals((300, 30, 300, 8)[seed % 4], dtype=float)]
+    found = on_kernel(gradient, own, shared, summed=True, lanes=(8, 4, 1)[seed % 3])
+    for total, rows in zip(found, on_xla(gradient, own, shared), strict=True):
+        assert_same(total, rows.sum(0), roundings=1e5)
+
+
+def test_wide_products_are_left_to_xla():
+    kernels = [compile_paths(jnp.dot, [normals(1, n)], [normals(n, n)])[0] for n in (32, 128)]
+    assert [kernel.pays for kernel in kernels] == [True, False]
+
+
 @pytest.mark.parametrize("features", ["", "+avx2,+fma", "+avx2,+fma,+avx512vl"])
 def test_tables_and_masks_with_each_kind_of_register(features, dtype):
     if not (host().has("sse2") and all(host().has(f[1:]) for f in features.split(",") if f)):

@@ -23,6 +23,8 @@ from jaxlevy._backend.kernel.sums import add_in_place
 _USUAL_SCRATCH, _LARGEST_SCRATCH = 2**25, 2**30
 # A program with this many values has work enough in two registers, and compiles twice as fast.
 _LONG_PROGRAM = 2500
+# XLA's matrix products are the faster from this size on.
+_WIDE_MATRIX = 80 * 80
 _TYPES = {np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)}
 _TYPES |= {BOOL, np.dtype(np.float32), np.dtype(np.float64)}
 _PARAMETERS = (
@@ -187,5 +189,5 @@ def build(
     head += f' "prefer-vector-width"={width} "min-legal-vector-width"={width} {{\nentry:'
     lines = [*code.globals, head, *code.entry.items, "ret void }", entry.format(_PARAMETERS)]
     products = [op for op in ops if op.name == "dot_general" and op.results[0] in moving]
-    pays = all(var.size < 128 * 128 for op in products for var in op.inputs)
+    pays = all(var.size < _WIDE_MATRIX for op in products for var in op.inputs)
     return Kernel("\n".join(lines), code, pays)

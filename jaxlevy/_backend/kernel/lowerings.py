@@ -65,7 +65,7 @@ def _counters(shape: tuple[int, ...], **_: Any) -> list[Array]:
 def _cumlogsumexp(x: Array, axis: int, reverse: bool) -> Array:
     rows = jnp.moveaxis(x, axis, 0)
     start = jnp.full(rows.shape[1:], -np.inf, x.dtype)
-    _, sums = lax.scan(lambda a, b: (jnp.logaddexp(a, b),) * 2, start, rows, reverse=reverse)
+    _, sums = lax.scan(lambda a, b: (c := jnp.logaddexp(a, b), c), start, rows, reverse=reverse)
     return jnp.moveaxis(sums, 0, axis)
 
 
