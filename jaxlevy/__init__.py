@@ -1,17 +1,26 @@
 """Differentiable simulation of Lévy-driven SDEs in JAX."""
 
-from . import analysis, finance, plot
+from . import _moved, analysis, finance, plot
 from ._backend import backend
 from .calibration import losses
 from .calibration.fit import Fit
 from .calibration.information import standard_errors
 from .calibration.likelihood import log_likelihood, residuals
 from .calibration.loop import calibrate
-from .engine.replay import euler
-from .engine.simulate import increments, simulate
 from .estimation.estimate import Estimate
 from .estimation.means import estimate
 from .estimation.multilevel import AccuracyError, expectation
+from .integrate.replay import euler
+from .integrate.simulate import increments, simulate
+from .integrate.solution import Solution
+from .integrate.trackers import (
+    AbstractTracker,
+    Average,
+    FirstPassage,
+    Maximum,
+    Minimum,
+    SmoothPassage,
+)
 from .measures.atoms import Atoms
 from .measures.base import AbstractMeasure, Sum
 from .measures.branches import Branches
@@ -21,27 +30,20 @@ from .measures.merton import Merton
 from .measures.nig import NIG
 from .measures.stable import Stable, TruncatedStable
 from .measures.tempered import CGMY, Kou, TemperedStable, VarianceGamma
+from .noise.random.sobol import Sobol
+from .noise.small_jumps import DropSmallJumps, GaussianSmallJumps
+from .noise.tabulated import TabulatedIncrements
 from .process import CommonFactors, Independent, LevyProcess
-from .schemes.small_jumps import DropSmallJumps, GaussianSmallJumps
-from .schemes.tabulated import TabulatedIncrements
-from .solver.coefficients import Affine, Constant, Power, Spline, Surface
-from .solver.equation import AbstractEquation, Drift, EquationSum
-from .solver.euler import AbstractSolver, Euler, JumpAdapted
-from .solver.jumps import Jumps
-from .solver.neural import Neural
-from .solver.sde import SDE, Diagonal
-from .solver.solution import Solution
-from .solver.square_root import CIR, Heston
-from .solver.state import PerPath
-from .solver.tracking import (
-    AbstractTracker,
-    Average,
-    FirstPassage,
-    Maximum,
-    Minimum,
-    SmoothPassage,
-)
-from .sources.sobol import Sobol
+from .solvers.euler import AbstractSolver, Euler, JumpAdapted
+from .terms.coefficients import Affine, Constant, Power, Spline, Surface
+from .terms.equation import AbstractEquation, Drift, EquationSum
+from .terms.jumps import Jumps
+from .terms.neural import Neural
+from .terms.sde import SDE, Diagonal
+from .terms.square_root import CIR, Heston
+from .terms.state import PerPath
+
+_moved.keep_old_modules()
 
 __version__ = "0.2.0"
 

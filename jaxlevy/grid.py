@@ -11,25 +11,24 @@ from jaxtyping import Array, Float, Int
 
 from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced, numpy_for
 from ._core.faults import Fault, enforce
-
-_COARSE_STEPS = 32
-
-
-class Steps(NamedTuple):
-    """Where some steps start, how long they are, and where they end."""
-
-    start: Float[Array, "..."]
-    length: Float[Array, "..."]
-    end: Float[Array, "..."]
+from ._core.record import Record
 
 
-class Spacing(eqx.Module):
+class Step(NamedTuple):
+    """A step's number on its grid, where it starts, how long it is, and where it ends."""
+
+    number: Int[Array, ""]
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    end: Float[Array, ""]
+
+
+class Spacing(Record):
     """What a scheme knows of a grid. Its count is an array, so a new one compiles nothing.
 
     Attributes:
         horizon: The whole length of time.
         steps: The number of steps, as a float.
-        coarse: Whether the steps are so few that each is likely to hold many jumps.
         relative: Each step's length over the mean length, or `None` for equal steps.
         distinct: For uneven steps that are concrete, the values in `relative` that differ by more
             than rounding, and which of them each step has.
@@ -39,7 +38,6 @@ class Spacing(eqx.Module):
 
     horizon: Float[Array, ""]
     steps: Float[Array, ""]
-    coarse: bool = eqx.field(static=True)
     relative: Float[Array, " steps"] | None = None
     distinct: tuple[Float[Array, " lengths"], Int[Array, " steps"]] | None = None
     finest: float | None = eqx.field(static=True, default=None)
@@ -47,10 +45,10 @@ class Spacing(eqx.Module):
 
 def equal_spacing(horizon: Real, steps: int) -> Spacing:
     """The spacing of `steps` equal steps."""
-    return Spacing(horizon, np.asarray(steps, horizon.dtype), steps <= _COARSE_STEPS)  # pyright: ignore[reportArgumentType]
+    return Spacing(horizon, np.asarray(steps, horizon.dtype))  # pyright: ignore[reportArgumentType]
 
 
-class TimeGrid(eqx.Module):
+class TimeGrid(Record):
     """`steps` steps from `t0` to `t1`: equal ones, or those between the given `times`."""
 
     t0: Float[Array, ""]
@@ -70,13 +68,13 @@ class TimeGrid(eqx.Module):
         along = index.astype(self.dtype) * (self.spacing.horizon / self.steps)
         return jnp.where(index >= self.steps, self.t1, self.t0 + along)
 
-    def at(self, index: Int[Array, "..."]) -> Steps:
-        """The steps with these indices. An index past the end gives the last step."""
+    def at(self, index: Int[Array, ""]) -> Step:
+        """The step with this index. An index past the end gives the last step."""
         index = jnp.minimum(index, self.steps - 1)
-        length = jnp.broadcast_to(self.spacing.horizon / self.steps, index.shape)
+        length = jnp.asarray(self.spacing.horizon / self.steps)
         if self.spacing.relative is not None:
             length *= jnp.asarray(self.spacing.relative)[index]
-        return Steps(self.time(index), length, self.time(index + 1))
+        return Step(index, self.time(index), length, self.time(index + 1))
 
     def all_times(self) -> Float[Array, " steps+1"]:
         return self.time(jnp.arange(self.steps + 1, dtype=jnp.int32))
@@ -131,7 +129,7 @@ def grid_through(times: Real, dtype: DTypeLike, rounding: float | None = None) -
         xp.asarray(value, dtype)
         for value in (times[0], times[-1], horizon, steps, lengths / mean, times)
     )
-    return TimeGrid(t0, t1, Spacing(horizon, count, False, relative, distinct), steps, times)  # pyright: ignore[reportArgumentType]
+    return TimeGrid(t0, t1, Spacing(horizon, count, relative, distinct), steps, times)  # pyright: ignore[reportArgumentType]
 
 
 def _given_grid(t0: Real, t1: Real, grid: Real, dtype: DTypeLike) -> TimeGrid:

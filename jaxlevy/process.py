@@ -213,8 +213,8 @@ class CommonFactors(AbstractDriver):
 
 def standard_brownian(shape: tuple[int, ...], dtype: DTypeLike) -> AbstractDriver:
     """One standard Brownian motion, or a vector of independent ones."""
-    motion = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
-    return Independent(*[motion] * shape[0]) if shape else motion
+    brownian = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
+    return Independent(*[brownian] * shape[0]) if shape else brownian
 
 
 def count_components(drivers: Sequence[AbstractDriver]) -> int:

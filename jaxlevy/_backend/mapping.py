@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.arrays import is_key
 from .._core.sharding import WHOLE, on_plain_arrays, varying_axes
+from .._core.staging import trace_context
 from .choice import chosen
 from .machine import devices_of
 from .primitive import over_paths_p
@@ -35,15 +36,6 @@ class _Traced(NamedTuple):
     # Which of all those the program reads.
     used: Mask
     results: PyTree[jax.ShapeDtypeStruct]
-
-
-@jax.tree_util.register_static
-class _Context:
-    """Stands for the settings that a trace depends on, such as the precision."""
-
-
-# `jit` traces this again just when it would trace any function again.
-_context = jax.jit(lambda: _Context())
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
@@ -108,7 +100,7 @@ def _on_one_device(
 
     # 1, 1.0 and True are equal, but do not trace alike.
     key = structure, dynamic, static, tuple(map(type, static)), tuple(types)
-    slot = _slot(_context.eval_shape(), function, key)
+    slot = _slot(trace_context(), function, key)
     if slot:
         traced = slot[0]
     else:

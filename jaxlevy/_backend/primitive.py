@@ -37,8 +37,8 @@ def _types(*_: Any, program: Program, paths: int, **__: Any) -> tuple[list[Any],
 def _jvp(args: Any, tangents: Any, *, program: Program, **params: Any) -> tuple[Any, Any]:
     # The values have a call of their own, so that reverse mode knows them without the tangents.
     moving = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
-    derived, moved = program.jvp(moving)
-    values, pushed = over_paths_p.bind(*args, program=program, **params), []
+    of_values, derived, moved = program.jvp(moving)
+    values, pushed = over_paths_p.bind(*args, program=of_values, **params), []
     if any(moved):
         pushed = over_paths_p.bind(*args, *compress(tangents, moving), program=derived, **params)
     zeros = (ad.Zero(jax.typeof(v).to_tangent_aval()) for v in compress(values, negated(moved)))

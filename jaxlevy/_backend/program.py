@@ -127,33 +127,50 @@ class Program:
         return Program(closed, self.inputs, outputs, self.groups, origin)
 
     @remembered
-    def jvp(self, moving: Mask) -> tuple["Program", Mask]:
-        """From the inputs and the tangents of the `moving` ones to the tangents that are not 0.
+    def jvp(self, moving: Mask) -> tuple["Program", "Program", Mask]:
+        """The programs of the values and of the tangents, and which outputs have a tangent.
 
-        It also returns which outputs have those.
+        The second also takes the tangents of the `moving` inputs. The first differs from this
+        program where a derivative rule changes a value, as it does to bring in a ramp.
         """
-        moved = [False] * len(self.outputs)
+        count, moved = len(moving), [False] * len(self.outputs)
 
-        def push(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
-            primals, tangents = args[: len(moving)], args[len(moving) :]
-
+        def push(function: Function, primals: Sequence[Array], tangents: Iterable[Array]) -> Any:
             def of_moving(*values: Array) -> Sequence[Array]:
                 return function(*merge(moving, values, compress(primals, negated(moving))))
 
-            return jax.jvp(of_moving, (*compress(primals, moving),), (*tangents,))[1]
+            return jax.jvp(of_moving, (*compress(primals, moving),), (*tangents,))
 
-        def push_and_note(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
-            tangents = push(lambda *args: _noting_tangents(function(*args), moved), _, args)
-            return [*compress(tangents, moved)]
+        def both(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
+            def noted(*args: Array) -> Sequence[Array]:
+                return _noting_tangents(function(*args), moved)
 
-        def push_moved(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
-            return [*compress(push(function, _, args), moved)]
+            values, tangents = push(noted, args[:count], args[count:])
+            return [*values, *compress(tangents, moved)]
+
+        def values(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
+            return push(function, args, map(jnp.zeros_like, compress(args, moving)))[0]
+
+        def tangents(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
+            return [*compress(push(function, args[:count], args[count:])[1], moved)]
 
         types = self._path_types()[0]
-        jaxpr = self._trace(push_and_note, [*types, *compress(types, moving)])
+        whole = self._trace(both, [*types, *compress(types, moving)])
+        is_value = (True,) * len(moved) + (False,) * sum(moved)
+        is_primal = (True,) * (1 + count) + (False,) * sum(moving)
+        first, second = (
+            ClosedJaxpr(partial_eval.dce_jaxpr(whole.jaxpr, used, kept)[0], whole.consts)
+            for used, kept in ((is_value, is_primal), (negated(is_value), True))
+        )
+        if len(first.in_avals) > 1 + count:  # One loop or call gives both.
+            first = self._trace(values, types)
         inputs = (*self.inputs, *compress(self.inputs, moving))
         outputs = (*compress(self.outputs, moved),)
-        return Program(jaxpr, inputs, outputs, self.groups, (self, push_moved)), tuple(moved)
+        return (
+            Program(first, self.inputs, self.outputs, self.groups, (self, values)),
+            Program(second, inputs, outputs, self.groups, (self, tangents)),
+            tuple(moved),
+        )
 
     @remembered
     def transposed(self, linear: Mask) -> "Program":

@@ -10,7 +10,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .sharding import NO_MESH, gathered
 
@@ -124,17 +124,3 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
         return jnp.asarray(leaf, dtype) if is_real and not is_right else leaf
 
     return jax.tree.map(convert, tree)
-
-
-@jax.custom_batching.custom_vmap
-def any_left(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`jnp.any`, also over a `vmap`.
-
-    With a batched condition, a loop copies its state each time and a `cond` runs both branches.
-    """
-    return jnp.any(flags)
-
-
-@any_left.def_vmap
-def _(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_left(flags), False

@@ -12,9 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from . import cpu
-from .arrays import any_left, is_traced, numpy_for
+from .arrays import is_traced, numpy_for
+from .compiling import quick_to_compile, runs_now
+from .paths import any_path
 from .raising import GIVE_NAN, first_message, sound_alarm, treatment
+from .record import Record
 from .sharding import on_plain_arrays, plain_jit
 from .staging import fingerprint
 
@@ -29,7 +31,7 @@ class Fault(NamedTuple):
     values: tuple[Any, ...] = ()
 
 
-class Report(eqx.Module):
+class Report(Record):
     """Faults packed into one array, so that they can leave a compiled function cheaply."""
 
     # One row a fault: its flag, then its values.
@@ -130,7 +132,7 @@ def _spoil_if_bad(arrays: PyTree[Array], reports: list[Report]) -> PyTree[Array]
     found, may_be_masked = _merge(reports), treatment.value == GIVE_NAN
     flags = sound_alarm(found.table, found.messages)[:, 0] > 0
     # An error ends a whole `vmap`, so it need not batch the results that were not batched.
-    failed = jnp.any(flags) if may_be_masked else any_left(flags)
+    failed = jnp.any(flags) if may_be_masked else any_path(flags)
 
     def spoil(leaf: Array) -> Array:
         # Every output depends on the check, so the compiler cannot drop it.
@@ -157,11 +159,11 @@ def reporting(
 
     @functools.cache
     def jitted(quickly: bool) -> Callable[..., tuple[T, Report]]:
-        return plain_jit(run, compiler_options=cpu.quick_to_compile() if quickly else None)
+        return plain_jit(run, compiler_options=quick_to_compile() if quickly else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> tuple[T, Report]:
-        return jitted(brief and cpu.runs_now(args))(fingerprint(args), *args)
+        return jitted(brief and runs_now(args))(fingerprint(args), *args)
 
     return call
 

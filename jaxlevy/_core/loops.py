@@ -1,217 +1,272 @@
-"""A loop of unknown length, with derivatives in both modes and bounded memory.
+"""A masked loop of unknown length, with derivatives in both modes and bounded memory.
 
-Reverse mode cannot pass a `while_loop`. So the tangent is given as a linear map, whose transpose
-runs the loop again with its last states on a tape, and goes back through them. A loop that is
-longer than the tape is taken in pieces from its end, each run again from a checkpoint.
+It goes on while any path has work left, so it never cuts a path short. Reverse mode cannot pass a
+`while_loop`. So the loop is a primitive, whose tangent is a linear map with a transpose of its own.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool
 
-from .arrays import UNCHECKED
-from .derivatives import first_order, frozen, linear_map
-from .durable import or_zeros
+from .paths import any_path
 
 S = TypeVar("S")
+Arrays = Sequence[Array]
 
-_CHECKPOINTS = 32
-# The tape holds no more numbers than this, unless it would be shorter than this many states.
-_TAPE_NUMBERS, _SHORTEST_TAPE = 2**23, 16
-_UNKNOWN = np.int32(2**30)
-
-
-class Output(NamedTuple):
-    """What a turn of a loop writes: `values`, to distinct places on the cells' first axis."""
-
-    places: Int[Array, " count"]
-    values: PyTree[Array]
+# The states that a reverse pass keeps at once, and those of them that halving can need.
+_CHECKPOINTS, _FOR_HALVING = 64, 32
 
 
-class Loop(NamedTuple):
-    """What to repeat. Its functions close over no array.
-
-    Attributes:
-        turn: From `(inputs, state, backward)` to the next state and an `Output`. With `backward`,
-            it is being differentiated in reverse. On a finished state it must change nothing.
-        unfinished: From `(inputs, state)` to whether to go on, which `vmap` must not batch.
-        likely_turns: A generous guess at the loop's length, which affects only the speed.
-    """
-
-    turn: Callable[[Any, Any, bool], tuple[Any, Output]]
-    unfinished: Callable[[Any, Any], Bool[Array, ""]]
-    likely_turns: int
-
-
-def _write(cells: PyTree, output: Output) -> PyTree:
-    def add(leaf: Array, values: Array) -> Array:
-        return leaf.at[output.places].add(values, unique_indices=True, **UNCHECKED)
-
-    return jax.tree.map(add, cells, output.values)
-
-
-@eqx.filter_custom_jvp
-def _run(inputs: PyTree, start: PyTree, cells: PyTree, *, loop: Loop) -> tuple[PyTree, PyTree]:
-    def turn(carry: PyTree) -> PyTree:
-        state, output = loop.turn(inputs, carry[0], False)
-        return state, _write(carry[1], output)
-
-    return lax.while_loop(lambda carry: loop.unfinished(inputs, carry[0]), turn, (start, cells))
-
-
-def _floats(tree: PyTree) -> PyTree:
-    return eqx.filter(tree, eqx.is_inexact_array)
-
-
-class _Linearised(NamedTuple):
-    """The loop's derivative, as a map of `(inputs, state, cells)` that leaves the inputs alone."""
-
-    loop: Loop
-    # The inputs that have a derivative, and the others.
-    moving: PyTree
-    fixed: PyTree
-    start: PyTree
-
-    def _unfinished(self, state: PyTree) -> Array:
-        return self.loop.unfinished(eqx.combine(self.moving, self.fixed), state)
-
-    def _turn_near(self, state: PyTree, backward: bool) -> Callable[[Any, Any], Any]:
-        """A turn as a function of what has a derivative. The rest of its results come second."""
-
-        def turn(moving: PyTree, floats: PyTree) -> PyTree:
-            inputs = eqx.combine(moving, self.fixed)
-            new, output = self.loop.turn(inputs, eqx.combine(floats, state), backward)
-            return (_floats(new), output.values), (new, output.places)
-
-        return turn
-
-    def push(self, vector: PyTree) -> PyTree:
-        inputs_dot = vector[0]
-
-        def turn(carry: PyTree) -> PyTree:
-            state, state_dot, cells_dot = carry
-            point, direction = (self.moving, _floats(state)), (inputs_dot, state_dot)
-            _, (state_dot, values_dot), (state, places) = jax.jvp(
-                self._turn_near(state, False), point, direction, has_aux=True
-            )
-            return state, state_dot, _write(cells_dot, Output(places, values_dot))
-
-        end = lax.while_loop(lambda c: self._unfinished(c[0]), turn, (self.start, *vector[1:]))
-        return inputs_dot, *end[1:]
-
-    def _replay(self, memory: "_Memory", first: Array, stop: Array) -> tuple[Array, "_Memory"]:
-        """Run from checkpoint `first` to turn `stop` or the end. Returns the turn reached."""
-        inputs, stride = eqx.combine(self.moving, self.fixed), memory.stride
-
-        def to_next_checkpoint(carry: PyTree) -> PyTree:
-            count, state, tape, checkpoints = carry
-            checkpoints = _put(checkpoints, count // stride, state)
-            limit = jnp.minimum(count + stride, stop)
-
-            def turn(carry: PyTree) -> PyTree:
-                count, state, tape = carry
-                tape = _put(tape, count % memory.tape_length, state)
-                return count + 1, self.loop.turn(inputs, state, False)[0], tape
-
-            def going(carry: PyTree) -> Array:
-                return (carry[0] < limit) & self._unfinished(carry[1])
-
-            return *lax.while_loop(going, turn, (count, state, tape)), checkpoints
-
-        start = first * stride, _get(memory.checkpoints, first), memory.tape, memory.checkpoints
-        count, _, tape, checkpoints = lax.while_loop(
-            lambda carry: (carry[0] < stop) & self._unfinished(carry[1]), to_next_checkpoint, start
-        )
-        return count, memory._replace(tape=tape, checkpoints=checkpoints)
-
-    def pull(self, vector: PyTree) -> PyTree:
-        cells_bar = vector[2]
-
-        def back_through_piece(carry: PyTree) -> PyTree:
-            stop, saved, memory, bars = carry
-            first = jnp.minimum(jnp.maximum(stop - memory.tape_length, 0) // memory.stride, saved)
-            count, memory = self._replay(memory, first, stop)
-            earliest = jnp.maximum(count - memory.tape_length, 0)
-
-            def back(carry: PyTree) -> PyTree:
-                turn, (inputs_bar, state_bar) = carry
-                state = _get(memory.tape, (turn - 1) % memory.tape_length)
-                _, pull, (_, places) = jax.vjp(
-                    self._turn_near(state, True), self.moving, _floats(state), has_aux=True
-                )
-                values_bar = jax.tree.map(lambda v: v.at[places].get(**UNCHECKED), cells_bar)
-                part, state_bar = pull((state_bar, values_bar))
-                return turn - 1, (jax.tree.map(jnp.add, inputs_bar, part), state_bar)
-
-            bars = lax.while_loop(lambda carry: carry[0] > earliest, back, (count, bars))[1]
-            # The first run finds the loop's length. The second can then space its checkpoints.
-            is_first = stop == _UNKNOWN
-            stride = jnp.where(is_first, count // _CHECKPOINTS + 1, memory.stride)
-            saved = jnp.where(is_first, 0, (count - 1) // stride)
-            return earliest, saved, memory._replace(stride=stride), bars
-
-        start = _UNKNOWN, np.int32(0), _empty_memory(self.start, self.loop.likely_turns), vector[:2]
-        return *lax.while_loop(lambda carry: carry[0] > 0, back_through_piece, start)[3], cells_bar
-
-
-class _Memory(NamedTuple):
-    """The latest states in a ring, and the state at every `stride`-th turn."""
-
-    tape: PyTree
-    checkpoints: PyTree
-    stride: Any
-
-    @property
-    def tape_length(self) -> int:
-        return len(jax.tree.leaves(self.tape)[0])
-
-
-def _empty_memory(start: PyTree, likely_turns: int) -> _Memory:
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(start))
-    length = max(min(_TAPE_NUMBERS // numbers, likely_turns), _SHORTEST_TAPE)
-
-    def copies(count: int) -> PyTree:
-        return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), start)
-
-    return _Memory(copies(length), copies(_CHECKPOINTS), _UNKNOWN)
-
-
-def _put(states: PyTree, index: Array, state: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda v, one: lax.dynamic_update_index_in_dim(v, one, index, 0), states, state
-    )
-
-
-def _get(states: PyTree, index: Array) -> PyTree:
-    return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False), states)
-
-
-@_run.def_jvp
-def _(primals: PyTree, tangents: PyTree, *, loop: Loop) -> PyTree:
-    inputs, start, cells = frozen(primals)
-    has_dot = jax.tree.map(lambda _, dot: dot is not None, inputs, tangents[0])
-    derivative = _Linearised(loop, *eqx.partition(inputs, has_dot), start)
-    vector = tangents[0], *or_zeros(_floats(tangents[1:]), _floats((start, cells)))
-    _, *results_dot = linear_map(derivative.push, derivative.pull, vector)
-    return _run(inputs, start, cells, loop=loop), tuple(results_dot)
-
-
-def run_loop(
-    loop: Loop, inputs: PyTree, start: S, cells: PyTree, second_order: str
-) -> tuple[S, Any]:
-    """The last state, and `cells` with every turn's output added.
+def repeat(
+    going: Callable[[S], Bool[Array, ""]],
+    body: Callable[[S], S],
+    state: S,
+    second_order: str,
+    only_adds: bool = False,
+) -> S:
+    """`while going(state): state = body(state)`, for one path.
 
     Args:
-        loop: What to repeat.
-        inputs: Every array that it reads.
-        start: The first state, a pytree of arrays.
-        cells: Arrays with the structure of the outputs' values, or `None` if there are none.
+        going: Whether the path has work left.
+        body: One round. It also runs on a path that is done, whose results it must not change.
+        state: A pytree of arrays.
         second_order: The message with which a second derivative is refused.
+        only_adds: A promise that each entry of the state either has no derivative, or is a sum
+            that the rounds add to and do not read. A reverse pass then stores nothing.
     """
-    return _run(*first_order((inputs, start, cells), second_order), loop=loop)
+    leaves, structure = jax.tree.flatten(state)
+
+    def one_round(*leaves: Array) -> list[Array]:
+        state = body(structure.unflatten(leaves))
+        return [going(state), *jax.tree.leaves(state)]
+
+    leaves = [lax.convert_element_type(leaf, leaf.dtype) for leaf in map(jnp.asarray, leaves)]
+    program = jax.make_jaxpr(one_round)(*leaves)
+    jaxpr, constants = program.jaxpr, list(map(jnp.asarray, program.consts))
+
+    def run(constants: Arrays, carry: Arrays) -> Arrays:
+        return jax.core.eval_jaxpr(jaxpr, constants, *carry[1:])
+
+    loop = _Loop(run, len(constants), only_adds, second_order, frozenset(program.effects))
+    return structure.unflatten(_loop_p.bind(*constants, going(state), *leaves, call=loop)[2:])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Loop:
+    """Its operands are the constants and then the carry, whose first entry says to go on."""
+
+    one_round: Callable[[Arrays, Arrays], Arrays]
+    constants: int
+    only_adds: bool
+    second_order: str
+    effects: frozenset[Any]
+
+    def value(self, *operands: Array) -> list[Array]:
+        """The number of rounds, and the last carry."""
+        constants, carry = operands[: self.constants], list(operands[self.constants :])
+        rounds, carry = lax.while_loop(
+            lambda both: any_path(both[1][0]),
+            lambda both: (both[0] + 1, list(self.one_round(constants, both[1]))),
+            (jnp.zeros((), jnp.int32), carry),
+        )
+        return [rounds, *carry]
+
+
+def _replaced(operands: Arrays, places: Sequence[int], values: Arrays) -> list[Array]:
+    new = dict(zip(places, values, strict=True))
+    return [new.get(place, operand) for place, operand in enumerate(operands)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Derivative:
+    """A square linear map, of a vector with an entry for each of the loop's `moving` operands.
+
+    Its operands are the number of rounds, the loop's operands and the vector.
+    """
+
+    loop: _Loop
+    moving: tuple[int, ...]
+    transposed: bool = False
+    # The `in_axes` of each `vmap` around it, the innermost first.
+    batches: tuple[tuple[int | None, ...], ...] = ()
+
+    def value(self, *operands: Array) -> list[Array]:
+        def run(rounds: Array, *others: Array) -> list[Array]:
+            point, vector = others[: -len(self.moving)], list(others[-len(self.moving) :])
+            return (self._pull if self.transposed else self._push)(rounds, point, vector)
+
+        return functools.reduce(jax.vmap, self.batches, run)(*operands)
+
+    def _push(self, _rounds: Array, point: Arrays, vector: list[Array]) -> list[Array]:
+        def run(values: list[Array]) -> list[Array]:
+            operands = _replaced(point, self.moving, values)
+            after = [*operands[: self.loop.constants], *self.loop.value(*operands)[1:]]
+            return [after[place] for place in self.moving]
+
+        return jax.jvp(run, ([point[place] for place in self.moving],), (vector,))[1]
+
+    def _pull(self, rounds: Array, point: Arrays, vector: list[Array]) -> list[Array]:
+        count = self.loop.constants
+        constants, start = point[:count], list(point[count:])
+        moving_constants = sum(place < count for place in self.moving)
+
+        def advance(carry: Arrays) -> list[Array]:
+            return list(self.loop.one_round(constants, carry))
+
+        def pull_round(carry: Arrays, vector: list[Array]) -> tuple[list[Array], list[Array]]:
+            """The next carry, and the cotangent before the round from that after it."""
+
+            def run(values: list[Array]) -> tuple[list[Array], list[Array]]:
+                operands = _replaced([*constants, *carry], self.moving, values)
+                after = list(self.loop.one_round(operands[:count], operands[count:]))
+                return [after[place - count] for place in self.moving[moving_constants:]], after
+
+            here = [[*constants, *carry][place] for place in self.moving]
+            _, pull, after = jax.vjp(run, here, has_aux=True)
+            [parts] = pull(vector[moving_constants:])
+            totals = map(lax.add, vector[:moving_constants], parts)
+            return after, [*totals, *parts[moving_constants:]]
+
+        if not self.loop.only_adds:
+            return _backwards(advance, lambda *both: pull_round(*both)[1], start, vector, rounds)
+
+        def add_round(both: tuple[Arrays, list[Array]]) -> tuple[Arrays, list[Array]]:
+            after, pulled = pull_round(both[0], [*both[1], *vector[moving_constants:]])
+            return after, pulled[:moving_constants]
+
+        both = start, vector[:moving_constants]
+        _, totals = lax.while_loop(lambda both: any_path(both[0][0]), add_round, both)
+        return [*totals, *vector[moving_constants:]]
+
+
+def _backwards(
+    advance: Callable[[S], S], visit: Callable[[S, Any], Any], start: S, total: Any, rounds: Array
+) -> Any:
+    """Fold `visit` over the states before each round, from the last to the first.
+
+    A stack holds some of them, with their rounds' numbers. The others are computed again.
+    """
+
+    def read(stack: Any, top: Array) -> tuple[Array, S]:
+        return jax.tree.map(lambda v: lax.dynamic_index_in_dim(v, top, keepdims=False), stack)
+
+    def write(stack: Any, top: Array, entry: tuple[Array, S]) -> Any:
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=top, axis=0)
+        return jax.tree.map(put, stack, entry)
+
+    def visit_last(carry: Any) -> Any:
+        end, top, stack, total = carry
+
+        def go_deeper(both: Any) -> Any:
+            top, stack = both
+            number, state = read(stack, top)
+            parts = jnp.maximum(_CHECKPOINTS - _FOR_HALVING - top, 2)
+            stride = jnp.maximum(lax.div(end - number, parts), 1)
+            state = lax.fori_loop(np.int32(0), stride, lambda _, state: advance(state), state)
+            return top + 1, write(stack, top + 1, (number + stride, state))
+
+        def short_of_last(both: Any) -> Array:
+            return read(both[1][0], both[0]) < end - 1
+
+        top, stack = lax.while_loop(short_of_last, go_deeper, (top, stack))
+        return end - 1, top - 1, stack, visit(read(stack, top)[1], total)
+
+    zero = jnp.zeros((), jnp.int32)
+    stack = jax.tree.map(lambda v: lax.empty((_CHECKPOINTS, *v.shape), v.dtype), (zero, start))
+    carry = rounds, zero, write(stack, zero, (zero, start)), total
+    return lax.while_loop(lambda carry: carry[0] > 0, visit_last, carry)[3]
+
+
+def _loop_types(*operands: Any, call: _Loop) -> tuple[list[Any], frozenset[Any]]:
+    carry = operands[call.constants :]
+    whole = carry[0].sharding.update(spec=jax.sharding.PartitionSpec())
+    return [
+        carry[0].update(shape=(), dtype=np.dtype(np.int32), sharding=whole),
+        *carry,
+    ], call.effects
+
+
+def _on_first_axis(operands: Arrays, axes: Any, first_batched: int) -> tuple[list[Array], Any]:
+    """A batch of operands, in which all from `first_batched` on have the axis, and their axes."""
+    size = next(v.shape[axis] for v, axis in zip(operands, axes, strict=True) if axis is not None)
+    moved = [
+        lax.broadcast(v, (size,)) if axis is None else jnp.moveaxis(v, axis, 0)
+        for v, axis in zip(operands[first_batched:], axes[first_batched:], strict=True)
+    ]
+    return [*operands[:first_batched], *moved], (*axes[:first_batched], *[0] * len(moved))
+
+
+def _batch_loop(operands: Arrays, axes: Any, *, call: _Loop) -> tuple[list[Array], list[Any]]:
+    # It stays one loop, so that a reverse pass adds up the cotangents of what the paths share.
+    operands, axes = _on_first_axis(operands, axes, call.constants)
+    batched = jax.vmap(call.one_round, (list(axes[: call.constants]), 0))
+    loop = dataclasses.replace(call, one_round=lambda *both: batched(*map(list, both)))
+    return _loop_p.bind(*operands, call=loop), [None, *axes[call.constants :]]
+
+
+def _loop_jvp(primals: Arrays, tangents: Any, *, call: _Loop) -> tuple[list[Array], list[Any]]:
+    results = _loop_p.bind(*primals, call=call)
+    moving = tuple(
+        place
+        for place, (value, dot) in enumerate(zip(primals, tangents, strict=True))
+        if jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
+        and (place >= call.constants or not isinstance(dot, ad.Zero))
+    )
+    vector = [ad.instantiate_zeros(tangents[place]) for place in moving]
+    pushed = _derivative_p.bind(results[0], *primals, *vector, call=_Derivative(call, moving))
+    dots = dict(zip(moving, pushed, strict=True))
+    places = [None, *range(call.constants, len(primals))]
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [dots.get(place, zero) for place, zero in zip(places, zeros, strict=True)]  # pyright: ignore
+
+
+def _batch_derivative(operands: Arrays, axes: Any, *, call: _Derivative) -> Any:
+    operands, axes = _on_first_axis(operands, axes, len(operands) - len(call.moving))
+    batched = dataclasses.replace(call, batches=(*call.batches, axes))
+    return _derivative_p.bind(*operands, call=batched), [0] * len(call.moving)
+
+
+def _derivative_jvp(primals: Arrays, tangents: Any, *, call: _Derivative) -> Any:
+    first = len(primals) - len(call.moving)
+    if not all(isinstance(dot, ad.Zero) for dot in tangents[:first]):
+        raise NotImplementedError(call.loop.second_order)
+    vector = map(ad.instantiate_zeros, tangents[first:])
+    return [_derivative_p.bind(*primals[:first], *v, call=call) for v in (primals[first:], vector)]
+
+
+def _transpose(cotangents: Any, *operands: Any, call: _Derivative) -> list[Any]:
+    first = len(operands) - len(call.moving)
+    vector = map(ad.instantiate_zeros, cotangents)
+    other_way = dataclasses.replace(call, transposed=not call.transposed)
+    pulled = _derivative_p.bind(*operands[:first], *vector, call=other_way)
+    linear = map(ad.is_undefined_primal, operands[first:])
+    return [None] * first + [
+        v if wanted else None for v, wanted in zip(pulled, linear, strict=True)
+    ]
+
+
+def _value(*operands: Array, call: _Loop | _Derivative) -> list[Array]:
+    return call.value(*operands)
+
+
+_loop_p, _derivative_p = Primitive("repeat"), Primitive("repeat_derivative")
+for _primitive in (_loop_p, _derivative_p):
+    _primitive.multiple_results = True
+    _primitive.def_impl(_value)
+    mlir.register_lowering(_primitive, mlir.lower_fun(_value))
+_loop_p.def_effectful_abstract_eval(_loop_types)
+_derivative_p.def_abstract_eval(lambda *operands, call: list(operands[-len(call.moving) :]))
+batching.primitive_batchers[_loop_p] = _batch_loop
+batching.primitive_batchers[_derivative_p] = _batch_derivative
+ad.primitive_jvps[_loop_p], ad.primitive_jvps[_derivative_p] = _loop_jvp, _derivative_jvp
+ad.primitive_transposes[_derivative_p] = _transpose

@@ -10,11 +10,12 @@ from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from .record import Record
 from .sharding import explicit_mesh
 from .special import horner
 
 
-def read(values: Float[Array, " entries"], index: Int[Array, "..."]) -> Float[Array, "..."]:
+def read(values: Float[Array, "entries ..."], index: Int[Array, "..."]) -> Float[Array, "..."]:
     """`values[index]`, for indices that are known to be valid."""
     mesh = explicit_mesh((values, index))
     placed = None if mesh is None else NamedSharding(mesh, jax.typeof(index).sharding.spec)
@@ -42,10 +43,10 @@ class Grid(NamedTuple):
         return np.append(inner.ravel(), self.last) * self.width
 
 
-class Piecewise(eqx.Module):
+class Piecewise(Record):
     """Rows of functions on one grid, each continued along a straight line past both ends."""
 
-    coefficients: Float[Array, "powers rows cells"]
+    coefficients: Float[Array, "rows cells powers"]
     grid: Grid = eqx.field(static=True)
 
     def __init__(self, grid: Grid, values: Float[Array | np.ndarray, "rows nodes"]):
@@ -64,13 +65,16 @@ class Piecewise(eqx.Module):
         rise = points[None] - start[..., None]
         is_constant = (np.arange(degree + 1) == 0).astype(values.dtype)[:, None, None]
         powers: Any = xp.sum(to_powers.astype(values.dtype) * rise, axis=-1) + is_constant * start
-        self.coefficients, self.grid = powers, grid
+        self.coefficients, self.grid = xp.moveaxis(powers, 0, -1), grid
 
     def __call__(self, x: Float[Array, "..."], row: ArrayLike = 0) -> Float[Array, "..."]:
         grid = self.grid
         position = x * (1 / grid.width)
         # Clipping the integer keeps even a NaN inside the table.
         cell = jnp.clip(jnp.floor(position).astype(jnp.int32), grid.first - 1, grid.last)
-        index = cell + (row * self.coefficients.shape[-1] + 1 - grid.first)
-        powers = [read(power.ravel(), index) for power in jnp.asarray(self.coefficients, x.dtype)]
-        return horner(powers, position - cell.astype(x.dtype))
+        _, cells, powers = self.coefficients.shape
+        table = jnp.asarray(self.coefficients, x.dtype).reshape(-1, powers)
+        found = read(table, cell + (row * cells + 1 - grid.first))
+        return horner(
+            [found[..., power] for power in range(powers)], position - cell.astype(x.dtype)
+        )

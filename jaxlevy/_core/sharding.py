@@ -20,6 +20,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .record import Record
+
 T = TypeVar("T")
 P = ParamSpec("P")
 Axes = frozenset[Any]
@@ -77,7 +79,7 @@ def spread(tree: T, axes: Axes) -> T:
     return jax.tree.map(one, tree)
 
 
-class Captured(eqx.Module):
+class Captured(Record):
     """What a traced function closed over, and the axes along which its program spreads that."""
 
     arrays: list[Any]

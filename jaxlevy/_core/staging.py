@@ -19,6 +19,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
 from .arrays import is_key, is_traced
+from .record import Record
 from .sharding import (
     NO_AXES,
     NO_MESH,
@@ -46,12 +47,12 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def _array_key(array: Any) -> Hashable:
+def array_key(array: Any) -> Hashable:
     if is_traced(array):
         return _Identity(array)
     if is_key(array):
         with jax.ensure_compile_time_eval():
-            return array.dtype, _array_key(jax.random.key_data(array))
+            return array.dtype, array_key(jax.random.key_data(array))
     values = np.asarray(array)
     return values.dtype, values.shape, values.tobytes()
 
@@ -67,7 +68,7 @@ class _Describer:
         numbers = {variable: number for number, variable in enumerate(inputs)}
 
         def operand(atom: Any) -> Hashable:
-            return (atom.aval, _array_key(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+            return (atom.aval, array_key(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
         lines = []
         for line in jaxpr.eqns:
@@ -86,12 +87,12 @@ class _Describer:
 
     def value(self, value: Any) -> Hashable:
         if hasattr(value, "eqns"):
-            constants = tuple(map(_array_key, getattr(value, "consts", ())))
+            constants = tuple(map(array_key, getattr(value, "consts", ())))
             return self.program(getattr(value, "jaxpr", value)), constants
         if isinstance(value, tuple | list):
             return tuple(map(self.value, value))
         if eqx.is_array(value):
-            return _array_key(value)
+            return array_key(value)
         try:
             hash(value)
         except TypeError:
@@ -111,14 +112,14 @@ def _describe_derivative(jaxpr: Jaxpr) -> Hashable:
         )
         return pull(outputs)
 
-    types = [[_type_of(v.aval) for v in group] for group in (jaxpr.constvars, jaxpr.invars)]
+    types = [[type_of(v.aval) for v in group] for group in (jaxpr.constvars, jaxpr.invars)]
     try:
         return _Describer().value(jax.make_jaxpr(derivative)(*types))
     except Exception:  # It has no such derivative, so the only safe course is to share nothing.
         return _Identity(jaxpr)
 
 
-def _type_of(value: Any, sharding: NamedSharding | None = None) -> jax.ShapeDtypeStruct:
+def type_of(value: Any, sharding: NamedSharding | None = None) -> jax.ShapeDtypeStruct:
     shape, dtype = value.shape, value.dtype
     return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding, weak_type=value.weak_type)
 
@@ -156,7 +157,7 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
 
-class Staged(eqx.Module):
+class Staged(Record):
     """A function of arrays of fixed shapes, as a pytree whose leaves are all that it reads."""
 
     constants: Captured
@@ -169,7 +170,7 @@ class Staged(eqx.Module):
 
     @property
     def result_types(self) -> PyTree[jax.ShapeDtypeStruct]:
-        types = [_type_of(atom.aval) for atom in self.program.jaxpr.outvars]
+        types = [type_of(atom.aval) for atom in self.program.jaxpr.outvars]
         return jax.tree.unflatten(self.program.structure, types)
 
 
@@ -194,7 +195,7 @@ def stage(
 
     def trace_within(context: AbstractMesh, axes: Axes = NO_AXES) -> tuple[PyTree, PyTree]:
         sharding = None if context.empty else NamedSharding(context, WHOLE)
-        types = jax.tree.map(lambda x: _type_of(jax.typeof(x), sharding), (parameters, args))
+        types = jax.tree.map(lambda x: type_of(jax.typeof(x), sharding), (parameters, args))
         # As a constant, this tells compiled code that the results vary along `axes`.
         witness = spread(np.zeros((), bool), axes)
 
@@ -238,13 +239,27 @@ def _varying_in(jaxpr: Jaxpr) -> Axes:
     return NO_AXES.union(*(variable.aval.manual_axis_type.varying for variable in variables))
 
 
+@jax.tree_util.register_static
+class _Context:
+    pass
+
+
+# `jit` traces this again just when it would trace any function again.
+_context = jax.jit(lambda: _Context())
+
+
+def trace_context() -> Hashable:
+    """Stands for the settings that a trace depends on, such as the precision."""
+    return _context.eval_shape()
+
+
 def traced_identity(function: Callable[..., Any], model: PyTree, *args: Any) -> Hashable:
     """What `function(model, *args)` computes today, for code that cannot take it staged."""
     staged = stage(function, model, *args)
-    return staged.program, tuple(map(_array_key, staged.constants.arrays))
+    return staged.program, tuple(map(array_key, staged.constants.arrays))
 
 
-def fingerprint(tree: PyTree) -> Hashable:
+def fingerprint(tree: PyTree) -> tuple[Hashable, ...]:
     """The `fingerprint()` of every module in `tree` that calls a user's function unstaged."""
     found = tuple(node.fingerprint() for node in _with_fingerprints(tree))
     traced = [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]
@@ -254,6 +269,11 @@ def fingerprint(tree: PyTree) -> Hashable:
             "Hold that value in a field: Density takes an equinox.Module that does."
         )
     return found
+
+
+def reads_tracers(found: Hashable) -> bool:
+    """Whether a `fingerprint` may be that of code which closes over traced values."""
+    return any(isinstance(key, _Identity) for key in jax.tree.leaves(found))
 
 
 def _with_fingerprints(tree: PyTree) -> Iterator[Any]:

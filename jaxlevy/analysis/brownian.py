@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from .._core.arrays import Real, as_count
 from ..estimation.estimate import Estimate
 from ..measures.base import AbstractMeasure
-from ..solver.sde import SDE, as_sde
+from ..terms.sde import SDE, as_sde
 from .coupling import Coupled, Coupling
 from .inputs import as_measure, as_number, log_moments_of, second_and_fourth
 from .paths import Equation, largest_gap, mean_gap

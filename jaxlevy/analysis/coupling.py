@@ -10,31 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._backend import check_output_fits, over_paths
 from .._core.arrays import Real, as_count, cast, common_dtype
 from .._core.faults import compiled, enforce
 from .._core.parameters import parameter_faults
-from ..engine.layout import check_output_fits
 from ..grid import Spacing, equal_spacing
 from ..measures.base import model_faults
-from ..process import AbstractDriver, LevyProcess, as_driver
-from ..schemes.base import AbstractScheme, Tile
-from ..schemes.jump_diffusion import JumpDiffusion
-from ..schemes.small_jumps import (
+from ..noise.base import AbstractScheme
+from ..noise.blocks import Block, Blocks
+from ..noise.jump_diffusion import JumpDiffusion
+from ..noise.random.source import Source
+from ..noise.random.threefry import key_words
+from ..noise.small_jumps import (
     MOST_JUMPS_IN_A_BLOCK,
     AbstractCutoffScheme,
     GaussianSmallJumps,
 )
-from ..schemes.splitting import split
-from ..sources.source import Source
-from ..sources.threefry import key_words
+from ..noise.splitting import split
+from ..process import AbstractDriver, LevyProcess, as_driver
 from .inputs import as_number, require_concrete
 from .pieces import Pieces, small_jumps
 from .quantiles import Quantiles, resolve
 
 # Increments held at a time.
 _CHUNK = 2**20
-# Increments are independent, so tiles of one shape serve any steps and paths, and compile once.
-_ROWS, _LANES = 32, 256
+# Increments are independent, so rows of one length serve any steps and paths, and compile once.
+_ROW = 32
 
 
 class Coupled(NamedTuple):
@@ -54,12 +55,9 @@ def _split(process: LevyProcess, spacing: Spacing, cutoff: Real) -> tuple[PyTree
     return split(process, spacing, cutoff), model_faults(process)
 
 
-@eqx.filter_jit
-def _draw_tile(noise: JumpDiffusion, key: PRNGKeyArray, index: np.ndarray) -> Array:
-    tile = Tile(
-        jnp.arange(_LANES, dtype=jnp.int32), jnp.zeros(1, jnp.int32), _ROWS, _ROWS, 4 * _LANES
-    )
-    return noise.draw(Source.from_key(key).fork(index, 0), tile)
+def _draw_row(number: Array, _: None, law: JumpDiffusion, key: PRNGKeyArray) -> Array:
+    block = Block(number.astype(jnp.int32), jnp.zeros((), jnp.int32), Blocks(_ROW))
+    return law.draw(Source.from_key(key), block)[0]
 
 
 class _Component(NamedTuple):
@@ -79,11 +77,11 @@ def _component(
     if process.measure is not None and scheme is not None:
         parts = _split(process, equal_spacing(np.asarray(t1), steps), scheme.cutoff)
         compensator, cutoff = float(parts.compensator), parts.cutoff
-        # Ranks count the jumps over a horizon, which becomes that of a tile.
+        # Ranks count the jumps over a horizon, which becomes that of a row.
         jumps = eqx.tree_at(
             lambda jumps: (jumps.count, jumps.ramp_start, jumps.reach),
             parts.jumps,
-            replace_fn=lambda count: count * (_ROWS / fine_steps),
+            replace_fn=lambda count: count * (_ROW / fine_steps),
         )
         if parts.expected_jumps > MOST_JUMPS_IN_A_BLOCK:
             raise ValueError(
@@ -148,9 +146,8 @@ class Coupling:
     def _draw(self, part: _Component, paths: int, key: PRNGKeyArray) -> np.ndarray:
         shared_key, small_key = jax.random.split(key)
         shape, size = (paths, self.steps, self.refine), paths * self.fine_steps
-        tiles = np.arange(-(-size // (_ROWS * _LANES)), dtype=np.uint32)
-        drawn = [_draw_tile(part.shared, shared_key, np.asarray(index)) for index in tiles]
-        shared = np.concatenate(drawn).ravel()[:size].reshape(paths, -1)
+        drawn = over_paths(_draw_row, -(-size // _ROW), None, part.shared, shared_key)
+        shared = np.asarray(drawn).ravel()[:size].reshape(paths, -1)
         generator = np.random.default_rng(np.asarray(key_words(small_key)))
         scores = generator.standard_normal(shape)
         small = part.fine.value_at(scores)

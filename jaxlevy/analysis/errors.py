@@ -7,8 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from .._core.arrays import Real, as_count
 from ..estimation.estimate import Estimate
-from ..schemes.base import AbstractScheme
-from ..solver.sde import SDE
+from ..noise.base import AbstractScheme
+from ..terms.sde import SDE
 from .coupling import Coupling, as_cutoff_scheme
 from .paths import Equation, largest_gap, mean_gap
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._core.arrays import as_float, cast, common_dtype
-from ..engine.replay import follow
 from ..estimation.estimate import Estimate, from_samples
-from ..solver.sde import SDE, as_sde
+from ..integrate.replay import replay
+from ..terms.sde import SDE, as_sde
 from .coupling import Coupling
 from .inputs import require_concrete
 
@@ -32,7 +32,7 @@ class Equation:
         """The states of each path, the start included."""
         paths, steps = increments.shape[:2]
         ts = np.linspace(0, t1, steps + 1)
-        return np.asarray(follow(self.sde, self.x0, ts, (increments,), paths, []))
+        return np.asarray(replay(self.sde, self.x0, ts, (increments,), paths, []))
 
 
 def largest_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -116,7 +116,7 @@ class Descent:
         Such a gradient is tiny beside the others, and is not linear along a very short line.
         """
         position = self.progress.point.position
-        if (base := self.probe(position)) is None:
+        if (base := self.try_at(position)) is None:
             return
         largest = max(abs(float(base.loss)), *(np.abs(x).max(initial=0) for x in base.gradient))
         tiny = [_ROUNDINGS * np.finfo(x.dtype).eps * largest for x in base.gradient]
@@ -124,7 +124,7 @@ class Descent:
             return
         runs = [base]
         for distance in _SHORT_LINE[1:]:
-            if (run := self.probe([_like(np.asarray(x) + distance, x) for x in position])) is None:
+            if (run := self.try_at([_like(np.asarray(x) + distance, x) for x in position])) is None:
                 return
             runs.append(run)
         for index, most in enumerate(tiny):
@@ -137,7 +137,7 @@ class Descent:
         """Size each leaf that starts at 0, by how far it can go downhill before the loss rises."""
         origin = self.progress.point.position
         unscaled = [i for i in self.coordinates.unscaled() if not np.all(self._floors[i])]
-        if not unscaled or (base := self.probe(origin)) is None:
+        if not unscaled or (base := self.try_at(origin)) is None:
             return
         scales, slopes = list(self.progress.scales), [np.asarray(x) for x in base.gradient]
         others = [np.abs(x).max(initial=0) for i, x in enumerate(slopes) if i not in unscaled]
@@ -147,7 +147,7 @@ class Descent:
             position, downhill = list(origin), np.where(slopes[index] > 0, -1, 1)
             for distance in 10.0 ** np.arange(-8, 9):
                 position[index] = _like(downhill * free_distance(distance), origin[index])
-                run = self.probe(position)
+                run = self.try_at(position)
                 if run is None or float(run.loss) > ceiling:
                     # An overflow far away says nothing about the size that matters.
                     size = min(distance / 10, 1) if run is None else distance / 10
@@ -155,7 +155,7 @@ class Descent:
                     break
         self.progress = self.progress._replace(scales=scales)
 
-    def probe(self, position: list[Array], later: int = 0) -> Run | None:
+    def try_at(self, position: list[Array], later: int = 0) -> Run | None:
         """The loss and its gradient if they are sound, on the key of a step so much `later`."""
         point = self.progress.point._replace(position=position)
         losses = np.pad(self.progress.losses, (0, later))

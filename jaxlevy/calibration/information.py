@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import is_traced
-from ..solver.equation import AbstractEquation, as_equation
-from ..solver.state import State
+from ..terms.equation import AbstractEquation, as_equation
+from ..terms.state import State
 from .likelihood import log_likelihood
 from .selection import select
 from .series import Times, Unit

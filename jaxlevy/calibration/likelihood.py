@@ -17,12 +17,12 @@ from .._core.raising import throwing
 from .._core.sharding import noting_mesh
 from .._core.special import safe_sqrt
 from .._core.staging import Staged, stage
-from ..engine.checks import check_start, constant_if_bad
 from ..fourier.density import log_step_density, normal_scores
+from ..integrate.checks import check_start, constant_if_bad
 from ..measures.base import model_faults
 from ..process import AbstractDriver, LevyProcess, count_components, mix_each
-from ..solver.equation import AbstractEquation, as_equation
-from ..solver.state import State, state_size
+from ..terms.equation import AbstractEquation, as_equation
+from ..terms.state import State, state_size
 from .series import Times, Transitions, Unit, transitions
 
 # `log_step_density` or `normal_scores`.

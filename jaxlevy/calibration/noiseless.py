@@ -22,7 +22,7 @@ def _position(descent: Descent, flat: np.ndarray) -> list[Any]:
 
 def _evaluate(descent: Descent, flat: np.ndarray, later: int = 0) -> Evaluated | None:
     position = _position(descent, flat)
-    run = descent.probe(position, later)
+    run = descent.try_at(position, later)
     return None if run is None else Evaluated(_flat(position), float(run.loss), _flat(run.gradient))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.arrays import Real, as_float, is_traced, numpy_for
 from .._core.faults import Fault, enforce
-from ..solver.state import State, as_state
+from ..terms.state import State, as_state
 
 # Numbers or dates, in a list, an array, or a pandas Series or Index.
 Times = Any

@@ -4,13 +4,14 @@ import math
 from typing import Any, NoReturn
 
 import numpy as np
-from jax.typing import DTypeLike
 from tqdm import tqdm
 
-from .coupling import REFINEMENT
+from .cutoffs import REFINEMENT
 from .estimate import Estimate
-from .levels import FEWEST_SETS, Levels, Plan
-from .sampler import Sampler
+from .functional import evaluate
+from .hierarchy import Hierarchy
+from .levels import FEWEST_SETS, Levels
+from .paths import run_sets
 from .tally import Tally
 
 FIRST_LEVELS, PILOT_PATHS = 3, 2**11
@@ -41,38 +42,36 @@ class AccuracyError(RuntimeError):
         self.estimate = estimate
 
 
-def remaining_bias(means: np.ndarray, stderrs: np.ndarray) -> float:
+def remaining_bias(means: np.ndarray, stderrs: np.ndarray) -> np.ndarray:
     """The sum of the corrections past the last two, if they go on shrinking geometrically."""
     before, last = np.abs(means)
     # Where noise hides the ratio it is taken as 1/2, the slowest that Euler's scheme is known for.
-    noise = 4 * np.sum(stderrs**2)
-    ratio = (before * last + noise / 2) / max(before**2 + noise, 1e-300)
-    ratio = min(max(ratio, 1 / REFINEMENT), 0.8)
+    noise = 4 * np.sum(stderrs**2, axis=0)
+    ratio = (before * last + noise / 2) / np.maximum(before**2 + noise, 1e-300)
+    ratio = np.clip(ratio, 1 / REFINEMENT, 0.8)
     # The last correction alone may be small by chance, or where two biases cancel.
-    return max(last, before / REFINEMENT) * ratio / (1 - ratio)
+    return np.maximum(last, before / REFINEMENT) * ratio / (1 - ratio)
 
 
 class Refinement:
     """One run of the adaptive loop. Each pass adds paths or a level, and both use up the budget."""
 
-    def __init__(
-        self, sampler: Sampler, rmse: float, budget: float, lanes: int, dtype: DTypeLike, bar: tqdm
-    ):
-        self._sampler, self._rmse, self._budget = sampler, rmse, budget
-        self._lanes, self._dtype, self._bar = lanes, np.dtype(dtype), bar
+    def __init__(self, hierarchy: Hierarchy, rmse: float, budget: float, bar: tqdm):
+        self._hierarchy, self._rmse, self._budget, self._bar = hierarchy, rmse, budget, bar
+        self._size, self._shape = hierarchy.set_size, hierarchy.functional.shape
         self._tallies: list[Tally] = []
 
-    def run(self, first_steps: int) -> Estimate:
-        for level in range(FIRST_LEVELS):
-            self._add_level(first_steps * REFINEMENT**level)
+    def run(self) -> Estimate:
+        for _ in range(FIRST_LEVELS):
+            self._add_level()
         while True:
             wanted = self._allocation()
             paths = np.array([tally.paths for tally in self._tallies])
             self._check_within_reach(wanted)
             short = bool(np.any(wanted > paths))
             # A bias that is too large beyond doubt need not wait for the samples.
-            if self._bias(doubt=2 * short) > _BIAS * self._rmse:
-                self._add_level(self._tallies[-1].steps * REFINEMENT)
+            if self._bias(doubt=2 * short).max() > _BIAS * self._rmse:
+                self._add_level()
             elif short:
                 self._bar.total = self._work(np.maximum(wanted, paths))
                 for tally, count in zip(self._tallies, wanted, strict=True):
@@ -80,7 +79,8 @@ class Refinement:
                     if count > tally.paths:
                         self._sample(tally, min(1.02 * count, _GROWTH * tally.paths))
             elif (tally := self._unsettled()) is not None:
-                self._check_settling(tally, wanted)
+                if tally.paths * tally.steps >= max(_SETTLING_WORK, 4 * self._work(wanted)):
+                    self._fail_unsettled(tally)
                 self._sample(tally, 2 * tally.paths)
             else:
                 self._bar.total = self._bar.n
@@ -91,99 +91,100 @@ class Refinement:
         return float(np.dot(np.asarray(paths, float), [tally.steps for tally in self._tallies]))
 
     def _allocation(self) -> np.ndarray:
-        """The paths of each level that reach the standard error with the least work."""
+        """The paths of each level that reach the standard error cheaply, for every entry."""
         steps = np.array([tally.steps for tally in self._tallies], float)
-        variance = np.array([tally.variance for tally in self._tallies])
-        variance = variance / self._rmse / self._rmse
-        allowed = 1 - min(max(self._bias() / self._rmse, _RESERVE), _BIAS) ** 2
-        paths = np.sqrt(variance / steps) * np.sum(np.sqrt(variance * steps)) / allowed
+        variance = np.array([tally.variance for tally in self._tallies]).T / self._rmse / self._rmse
+        allowed = 1 - np.clip(self._bias() / self._rmse, _RESERVE, _BIAS) ** 2
+        scale = np.sqrt(variance * steps).sum(axis=1) / allowed
+        paths = (np.sqrt(variance / steps) * scale[:, None]).max(axis=0)
         paths = np.maximum(paths, _LEAST_SHARE * self._work(paths) / steps)
         # The bias is read from the finest level, which must be sharp enough to show it.
-        paths[-1] = max(paths[-1], variance[-1] / _FINEST_STDERR**2)
+        paths[-1] = max(paths[-1], variance[:, -1].max() / _FINEST_STDERR**2)
         return paths
 
-    def _bias(self, doubt: float = 0) -> float:
+    def _bias(self, doubt: float = 0) -> np.ndarray:
         """The finest level's bias, after taking `doubt` standard errors off each correction."""
         tallies = [tally for tally in self._tallies if tally.paths][-2:]
         if len(tallies) < 2 or not tallies[0].coupled:
-            return math.inf
+            return np.full(math.prod(self._shape), math.inf)
         stderrs = np.array([tally.stderr for tally in tallies])
         means = np.abs([tally.difference.mean for tally in tallies])
         seen = remaining_bias(np.maximum(means - doubt * stderrs, 0), stderrs * (not doubt))
-        deviation = math.sqrt(self._tallies[0].fine.variance)
-        return seen + deviation * self._sampler.hidden_bias(tallies[-1].steps)
+        deviation = np.sqrt(self._tallies[0].fine.variance)
+        return seen + deviation * self._hierarchy.hidden_bias(tallies[-1].depth)
 
     def _unsettled(self) -> Tally | None:
         """The level whose variance is most in doubt, if the standard error cannot be trusted."""
-        variance = sum(tally.stderr**2 for tally in self._tallies)
+        variance = np.sum([tally.stderr**2 for tally in self._tallies], axis=0)
         # The variance of a constant is rounding noise, which need not settle.
-        if math.sqrt(variance) < 1e-6 * self._rmse:
-            return None
-        if self._tallies[0].tail_index < 2:
+        varies = np.sqrt(variance) >= 1e-6 * self._rmse
+        if np.any(varies & (self._tallies[0].tail_index < 2)):
             return self._tallies[0]
-        doubts = [tally.variance_stderr / tally.paths for tally in self._tallies]
-        if math.hypot(*doubts) <= _SETTLED * variance:
+        doubts = varies * np.array([t.variance_stderr / t.paths for t in self._tallies])
+        # Among many entries some event is always rare, so all are held to the largest variance.
+        if np.hypot.reduce(doubts).max() <= _SETTLED * variance.max():
             return None
-        return self._tallies[int(np.argmax(doubts))]
+        return self._tallies[int(doubts.max(axis=1).argmax())]
 
-    def _add_level(self, steps: int) -> None:
-        if steps > _MOST_STEPS:
+    def _add_level(self) -> None:
+        depth = len(self._tallies)
+        if (steps := self._hierarchy.steps(depth)) > _MOST_STEPS:
             self._fail(f"The bias is still too large at {steps // REFINEMENT:,} steps. Raise rmse.")
-        self._tallies.append(Tally(steps, coupled=bool(self._tallies)))
+        self._tallies.append(Tally(depth, steps, math.prod(self._shape), self._size))
         self._bar.set_postfix(steps=steps, refresh=False)
-        tally = self._tallies[-1]
-        self._sample(tally, PILOT_PATHS if tally.coupled else FEWEST_SETS * self._lanes)
+        self._sample(self._tallies[-1], PILOT_PATHS if depth else FEWEST_SETS * self._size)
 
     def _sample(self, tally: Tally, paths: float) -> None:
-        """Bring a level up to this many paths."""
-        first, stop = tally.paths // self._lanes, math.ceil(paths / self._lanes)
-        work = self._work() + (stop - first) * self._lanes * tally.steps
+        """Bring a level up to this many paths. Batches have two sizes, so little is compiled."""
+        large, sets = self._hierarchy.batch_sets, math.ceil((paths - tally.paths) / self._size)
+        small = min(math.ceil(PILOT_PATHS / self._size), large)
+        batches = [large] * (sets // large) + [small] * math.ceil(sets % large / small)
+        work = self._work() + sum(batches) * self._size * tally.steps
         if work > self._budget:
             self._fail_budget(f"at least {work:.2g}")
         self._bar.total = max(self._bar.total or 0, work)
-        for values, ok in self._sampler.rows(tally.steps, first, stop):
-            where = f"on the level of {tally.steps:,} steps"
-            if not ok.all():
-                self._fail(
-                    f"The state stopped being finite {where}. Check sigma and the drift for NaN "
-                    "or fast growth, or raise min_steps." + self._sampler.other_causes
-                )
-            if not np.isfinite(values).all():
-                self._fail(
-                    f"fn returned {values[~np.isfinite(values)][0]} {where}. It must be finite, "
-                    "never NaN, on every path: guard it with jnp.where or jnp.minimum."
-                )
+        level = self._hierarchy.level(tally.depth)
+        for count in batches:
+            ends = run_sets(level, np.asarray(tally.paths // self._size, np.int32), count)
+            values = [self._values(one, tally.steps) for one in ends]
             with np.errstate(over="ignore", invalid="ignore"):
-                tally.add(values[:, 0], values[:, 1])
-                if not math.isfinite(tally.difference.variance_stderr):
+                tally.add(*values)
+                if not np.isfinite(tally.difference.variance_stderr).all():
                     self._fail_unsettled(tally)
-            self._bar.update(values[:, 0].size * tally.steps)
+            self._bar.update(count * self._size * tally.steps)
+
+    def _values(self, ends: Any, steps: int) -> np.ndarray:
+        hierarchy, where = self._hierarchy, f"on the level of {steps:,} steps"
+        values, ok = map(np.asarray, evaluate(hierarchy.functional, ends, hierarchy.mesh))
+        if not ok.all():
+            self._fail(
+                f"The state stopped being finite {where}. Check sigma and the drift for NaN "
+                "or fast growth, or raise min_steps." + hierarchy.other_causes
+            )
+        if not np.isfinite(values).all():
+            self._fail(
+                f"fn returned {values[~np.isfinite(values)][0]} {where}. It must be finite, "
+                "never NaN, on every path: guard it with jnp.where or jnp.minimum."
+            )
+        return values
 
     def _check_within_reach(self, wanted: np.ndarray) -> None:
-        first = self._tallies[0]
-        if first.paths >= _HEAVY_PATHS and first.tail_index < 2:
+        first, dtype = self._tallies[0], self._hierarchy.timeline.grid.dtype
+        if first.paths >= _HEAVY_PATHS and first.tail_index.min() < 2:
             self._fail_unsettled(first)
         work = self._work(np.maximum(wanted, [tally.paths for tally in self._tallies]))
         if not work <= self._budget:
             self._fail_budget(f"about {work:.2g}")
-        if self._rmse < 16 * np.finfo(self._dtype).eps * abs(first.fine.mean):
-            self._fail(
-                f"rmse={self._rmse:.3g} is lost in the rounding of {self._dtype}. Raise it, or "
-                "work in float64."
-            )
-
-    def _check_settling(self, tally: Tally, wanted: np.ndarray) -> None:
-        if tally.paths * tally.steps >= max(_SETTLING_WORK, 4 * self._work(wanted)):
-            self._fail_unsettled(tally)
+        if self._rmse < 16 * np.finfo(dtype).eps * np.abs(first.fine.mean).max():
+            remedy = "Raise it, or work in float64."
+            self._fail(f"rmse={self._rmse:.3g} is lost in the rounding of {dtype}. {remedy}")
 
     def _fail_budget(self, needed: str) -> NoReturn:
         started = all(tally.paths for tally in self._tallies)
         doubt = " The variance has not settled, and may be infinite."
-        self._fail(
-            f"rmse={self._rmse:.3g} needs {needed} path-steps, and the budget is "
-            f"{self._budget:.2g}. Raise rmse or budget."
-            + (doubt if started and self._unsettled() is not None else "")
-        )
+        needs = f"rmse={self._rmse:.3g} needs {needed} path-steps"
+        remedy = "Raise rmse or budget." + doubt * (started and self._unsettled() is not None)
+        self._fail(f"{needs}, and the budget is {self._budget:.2g}. {remedy}")
 
     def _fail_unsettled(self, tally: Tally) -> NoReturn:
         self._fail(
@@ -195,19 +196,17 @@ class Refinement:
     def _fail(self, message: str) -> NoReturn:
         with np.errstate(all="ignore"):
             estimate = self._estimate()
-        partial = repr(estimate).splitlines()[0]
+        partial = repr(Estimate(estimate.value, estimate.stderr, estimate.bias))
         raise AccuracyError(f"{message} The error's `estimate` is {partial}.", estimate)
 
     def _estimate(self) -> Estimate:
         tallies = [tally for tally in self._tallies if tally.paths]
         if not tallies:
-            return Estimate(*np.array([np.nan, np.inf, np.inf]))
-        steps, paths = (tuple(getattr(t, name) for t in tallies) for name in ("steps", "paths"))
-        columns = np.array(
-            [[t.difference.mean, t.variance, t.fine.mean, t.fine.variance] for t in tallies]
-        )
-        levels = Levels(steps, paths, *columns.T)
-        stderr = math.hypot(*(tally.stderr for tally in tallies))
-        numbers = np.array([levels.mean.sum(), stderr, self._bias()])
-        plan = Plan(steps, paths, self._lanes, self._sampler.one_cutoff)
-        return Estimate(*numbers, levels=levels, plan=plan)
+            return Estimate(*np.multiply.outer([np.nan, np.inf, np.inf], np.ones(self._shape)))
+        plan = self._hierarchy.as_plan(tuple(tally.paths for tally in tallies))
+        rows = [[t.difference.mean, t.variance, t.fine.mean, t.fine.variance] for t in tallies]
+        columns = np.swapaxes(rows, 0, 1).reshape(4, -1, *self._shape)
+        levels = Levels(plan.steps, plan.paths, *columns, _shape=self._shape)
+        stderr = np.hypot.reduce([tally.stderr for tally in tallies])
+        numbers = np.array([columns[0].sum(axis=0).ravel(), stderr, self._bias()])
+        return Estimate(*numbers.reshape(3, *self._shape), levels=levels, plan=plan)

@@ -50,7 +50,7 @@ class Estimate(eqx.Module):
         )
         if self.bias is not None:
             text += f", bias about {np.max(np.abs(np.asarray(self.bias))):.2g}"
-        has_table = self.levels is not None and value.ndim == 0
+        has_table = self.levels is not None and value.shape == self.levels._shape
         return f"Estimate({text})" + (f"\n{self.levels!r}" if has_table else "")
 
 

@@ -1,8 +1,10 @@
 """The quantile coupling of Lemma 7, between a band of jumps and the Gaussian that replaces it."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,9 +52,9 @@ class GaussianMap(eqx.Module):
         u = _FREQUENCIES.astype(dtype)
         phase = u[:, None] * (sizes * standardise)[None]
         growth = jnp.sum(counts[None] * (phase**2 / 2 - 2 * jnp.sin(phase / 2) ** 2), axis=1)
-        turn = jnp.sum(counts[None] * (jnp.sin(phase) - phase), axis=1)
+        angle = jnp.sum(counts[None] * (jnp.sin(phase) - phase), axis=1)
         modulus = jnp.exp(growth - u**2 / 2)
-        excess = [modulus * jnp.cos(turn) - np.exp(-(u**2) / 2), modulus * jnp.sin(turn)]
+        excess = [modulus * jnp.cos(angle) - np.exp(-(u**2) / 2), modulus * jnp.sin(angle)]
 
         # Gil-Pelaez's formula by the midpoint rule, for the distribution function less a normal's.
         single = dtype == np.float32
@@ -66,7 +68,8 @@ class GaussianMap(eqx.Module):
         tail = jnp.maximum(tail, 5e-7 if single else 1e-13)
         self.table = Piecewise(grid, (side * ndtri(tail))[None])
 
-    def __call__(self, total: Float[Array, "..."], noise: Float[Array, "..."]) -> Array:
-        """`noise` is standard normal, and independent of everything else."""
-        standard = (total + self.blur * noise) * self.inverse_deviation
-        return self.table(jnp.clip(standard, -_REACH, _REACH))
+    def __call__(self, total: Float[Array, "..."], noise: Array, row: Any = 0) -> Array:
+        """`noise` is an independent standard normal. `row` chooses among maps made under `vmap`."""
+        blur, scale = (v.reshape(-1)[row] for v in (self.blur, self.inverse_deviation))
+        table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[-2:]), self.table)
+        return table(jnp.clip((total + blur * noise) * scale, -_REACH, _REACH), row)

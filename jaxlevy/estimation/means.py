@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.faults import Fault, compiled
 from .._core.user import call_user
-from ..solver.solution import Solution
+from ..integrate.solution import Solution
 from .estimate import Estimate, from_samples
 
 

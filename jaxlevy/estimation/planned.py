@@ -1,172 +1,77 @@
-"""The multilevel estimate on a fixed plan: one program, which JAX can transform."""
+"""The multilevel estimate on a fixed plan, which JAX can transform."""
 
-import functools
-from typing import Any, TypeVar
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float
 
-from .._core.faults import Fault, Report, report, reporting
+from .._core.faults import Fault, enforce, reporting
+from .._core.sharding import plain_jit
 from .._core.special import safe_sqrt
-from .._core.staging import Staged
-from ..engine.batch import MOST_KEPT_STATES
-from ..engine.checks import overshoot_fault
-from ..engine.event_motion import EventMotion
-from ..engine.rates import ramped_where_needed
-from ..solver.state import state_size
-from .coupling import SEGMENT_STEPS, cut_laws, is_lowered
+from ..integrate.checks import overshoot_fault
 from .estimate import Estimate
-from .functional import evaluate
-from .levels import FEWEST_SETS, Levels, Plan, variance_of_sets
-from .paths import (
-    Level,
-    Problem,
-    Randomness,
-    Row,
-    make_level,
-    on_devices,
-    other_causes,
-    prepare_law,
-    solutions,
-    start_row,
-    through_segment,
-)
-
-T = TypeVar("T")
+from .functional import Functional, evaluate
+from .hierarchy import Hierarchy
+from .levels import Levels, Plan, variance_of_sets
+from .paths import Level, run_sets
 
 
-def _run_batch(
-    fn: Staged, problem: Problem, level: Level, first: Array, last: Array, length: int
-) -> tuple[Array, Array]:
-    """Rows from `first` on, one after another, for `length` segments in all.
+@plain_jit
+def _run_level(
+    functional: Functional, level: Level, paths: int, most: int
+) -> tuple[Float[Array, "4 *shape"], Float[Array, " 2"]]:
+    """A level's row of `Levels`, and its counts of paths that failed and that overshot."""
+    sets, size = paths // level.set_size, level.set_size
+    batches = -(-sets // most)
+    each = -(-sets // batches)
 
-    Reverse mode needs a loop of known length, and this gives every level the same one. Each
-    segment that ends a row has the row's statistics, and its counts of paths that failed, and
-    that a ramp took past a zero of their rate.
-    """
-    start = start_row(problem, level)
+    def run_batch(first: Array) -> tuple[Array, Array, Array]:
+        ends = run_sets(level, first, each)
+        values, ok = zip(*(evaluate(functional, one, level.mesh) for one in ends), strict=True)
+        samples = jnp.stack([values[0] - values[1] if level.coupled else values[0], values[0]], 1)
+        failed = ~(jnp.stack(ok).all(axis=0) & jnp.isfinite(samples).all(axis=(1, 2)))
+        overshot = jnp.zeros_like(failed) if ends[0].overshot is None else ends[0].overshot
+        counts = jnp.stack([failed, overshot], 1).reshape(each, size, 2).sum(1, dtype=np.float32)
+        samples = samples.reshape(each, size, 2, *functional.shape)
+        return samples.mean(axis=1), samples.var(axis=1), counts
 
-    def summarise(row: Row) -> tuple[Array, Array]:
-        paths = solutions(problem, row, level.jump_limit)
-        fine, coarse = values = evaluate(fn, paths)
-        samples = jnp.stack([fine - jnp.where(level.coupled, coarse, 0), fine])
-        failed = jnp.sum(~(paths.ok & jnp.isfinite(values)).all(axis=0), dtype=jnp.int32)
-        clocks = row.fine.clocks
-        overshot = 0 if clocks is None else jnp.sum(clocks.overshot, dtype=jnp.int32)
-        moments = jnp.stack([samples.mean(axis=1), samples.var(axis=1)])
-        return moments, jnp.array([failed, overshot], jnp.int32)
-
-    def nothing(_: Row) -> tuple[Array, Array]:
-        return jnp.zeros((2, 2), problem.grid.dtype), jnp.zeros(2, jnp.int32)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run_segment(row: Row, position: Array) -> tuple[Row, Any]:
-        place, segment = jnp.divmod(position, level.segments)
-        row = jax.tree.map(lambda new, old: jnp.where(segment == 0, new, old), start, row)
-        # Spare places repeat the last row, so they cannot fail on their own.
-        row = through_segment(problem, level, jnp.minimum(first + place, last), segment, row)
-        return row, lax.cond(segment == level.segments - 1, summarise, nothing, row)
-
-    return lax.scan(run_segment, start, jnp.arange(length, dtype=jnp.int32))[1]
-
-
-def _outgrown(laws: Any) -> list[Fault]:
-    message = (
-        "This plan was made for a measure with few jumps, and the model now has too many for it. "
-        "Call expectation with rmse again, and use the new plan."
-    )
-    counts = [law.jumps.count for law in cut_laws(laws)]
-    return [Fault(is_lowered(count[1:], count[:-1]), message) for count in counts]
-
-
-def _stack_levels(
-    problem: Problem, randomness: Randomness, plan: Plan, segments: np.ndarray, even: np.ndarray
-) -> tuple[Level, list[Fault]]:
-    """All the plan's levels along a first axis, and the faults of their laws."""
-
-    def prepare(segments: Array) -> tuple[Any, Report]:
-        law, faults = prepare_law(randomness, problem.grid.spacing.horizon, segments)
-        return law, report(faults)
-
-    laws, reports = eqx.filter_vmap(prepare)(segments)
-    if isinstance(problem.motion, EventMotion):
-        laws = ramped_where_needed(laws, problem.motion, problem.x0, problem.grid)
-    below = _pick(laws, np.maximum(np.arange(len(segments)) - 1, 0))
-    coupled = segments > segments[0]
-    levels = eqx.filter_vmap(make_level)(laws, below, segments, coupled, even, plan._one_cutoff)
-    return levels, reports.faults() + (_outgrown(laws) if plan._one_cutoff else [])
-
-
-def _pick(stacked: T, index: Array | np.ndarray) -> T:
-    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, stacked)
-
-
-def _deal_batches(
-    rows: np.ndarray, segments: np.ndarray, devices: int
-) -> Int[np.ndarray, "devices batches 3"]:
-    """Batches that each have as many segments as one row of the finest level.
-
-    A batch is its level's number, its first row and the level's last.
-    """
-    batches = [
-        (number, first, count - 1)
-        for number, count in enumerate(rows)
-        for first in range(0, count, segments[-1] // segments[number])
-    ]
-    batches += batches[-1:] * (-len(batches) % devices)
-    return np.array(batches, np.int32).reshape(devices, -1, 3)
-
-
-def _pool_rows(statistics: Float[Array, "rows 2 2"], lanes: int, even: bool) -> tuple[Array, Array]:
-    """A level's mean and variance, of the difference and of the fine value, from its rows'."""
-    means, variances = statistics[:, 0], statistics[:, 1]
-    variance = (variances.mean(axis=0) + means.var(axis=0)) / (1 - 1 / (len(means) * lanes))
-    if even:
-        variance = variance.at[0].set(variance_of_sets(means[:, 0].var(ddof=1), variance[0], lanes))
-    return means.mean(axis=0), variance
+    if batches == 1:
+        means, variances, counts = run_batch(jnp.zeros((), jnp.int32))
+    else:
+        # The last two batches overlap. A gradient runs each again, rather than store them all.
+        firsts = np.minimum(np.arange(batches, dtype=np.int32) * each, sets - each)
+        results = lax.map(jax.checkpoint(run_batch, prevent_cse=False), firsts)
+        flat = (leaf.reshape(-1, *leaf.shape[2:]) for leaf in results)
+        means, variances, counts = (jnp.concatenate([v[: sets - each], v[-each:]]) for v in flat)
+    mean = means.mean(axis=0)
+    variance, fine_variance = (variances.mean(axis=0) + means.var(axis=0)) / (1 - 1 / paths)
+    if level.has_points:
+        variance = variance_of_sets(means[:, 0].var(axis=0, ddof=1), variance, size)
+    return jnp.stack([mean[0], variance, mean[1], fine_variance]), counts.sum(axis=0)
 
 
 @reporting
-def run_plan(
-    fn: Staged, problem: Problem, randomness: Randomness, plan: Plan
+def _combine(
+    results: list[tuple[Array, Array]], plan: Plan, other_causes: str
 ) -> tuple[Estimate, list[Fault]]:
-    segments = np.array(plan.steps, np.int32) // SEGMENT_STEPS
-    rows, length = np.array(plan.paths) // problem.lanes, int(segments[-1])
-    even = (segments == segments[0]) & (rows >= FEWEST_SETS)
-    levels, faults = _stack_levels(problem, randomness, plan, segments, even)
-    dealt = _deal_batches(rows, segments, problem.devices)
-
-    def run_batches(device: Array, problem: Problem, fn: Staged, levels: Level) -> PyTree:
-        def run_batch(batch: Array) -> tuple[Array, Array]:
-            return _run_batch(fn, problem, _pick(levels, batch[0]), batch[1], batch[2], length)
-
-        # A gradient keeps every segment's states, or if they are many, recomputes each batch.
-        if dealt[..., 0].size * length * problem.lanes * state_size(problem.x0) > MOST_KEPT_STATES:
-            run_batch = jax.checkpoint(run_batch, prevent_cse=False)
-        return lax.map(run_batch, jnp.asarray(dealt)[device])
-
-    results = on_devices(run_batches, problem, fn, levels)
-    statistics, failed = (leaf.reshape(-1, *leaf.shape[3:]) for leaf in results)
-    # For each level, the segments that end its rows.
-    starts = np.searchsorted(dealt[..., 0].ravel(), np.arange(len(rows))) * length
-    spans = zip(starts.tolist(), rows.tolist(), segments.tolist(), strict=True)
-    ends = [slice(start + each - 1, start + count * each, each) for start, count, each in spans]
-    pooled = (_pool_rows(statistics[end], problem.lanes, even[n]) for n, end in enumerate(ends))
-    (mean, fine_mean), (variance, fine_variance) = (
-        jnp.stack(column, 1) for column in zip(*pooled, strict=True)
-    )
-    table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance)
-    stderr = safe_sqrt(jnp.sum(variance / np.array(plan.paths, variance.dtype)))
-
-    failures, overshot = jnp.concatenate([failed[end] for end in ends]).astype(np.float32).sum(0)
+    columns, counts = (jnp.stack(parts, 1) for parts in zip(*results, strict=True))
+    mean, variance, fine_mean, fine_variance = columns
+    table = Levels(plan.steps, plan.paths, mean, variance, fine_mean, fine_variance, mean.shape[1:])
+    paths = np.array(plan.paths, variance.dtype).reshape(-1, *[1] * (mean.ndim - 1))
+    stderr, (failures, overshot) = safe_sqrt(jnp.sum(variance / paths, axis=0)), counts.sum(axis=1)
     message = (
         "The state or fn was not finite on {:.0f} paths of the plan. Check sigma, the drift and fn "
-        "for NaN or fast growth, or make a plan with a higher min_steps." + other_causes(randomness)
+        "for NaN or fast growth, or make a plan with a higher min_steps." + other_causes
     )
-    faults.append(Fault(failures > 0, message, (failures,)))
-    faults.append(overshoot_fault(overshot / sum(plan.paths)))
-    return Estimate(mean.sum(), stderr, None, table, plan), faults
+    faults = [Fault(failures > 0, message, (failures,)), overshoot_fault(overshot / paths.sum())]
+    return Estimate(mean.sum(axis=0), stderr, None, table, plan), faults
+
+
+def run_plan(hierarchy: Hierarchy, plan: Plan) -> Estimate:
+    results = [
+        _run_level(hierarchy.functional, hierarchy.level(depth), paths, hierarchy.batch_sets)
+        for depth, paths in enumerate(plan.paths)
+    ]
+    estimate, check = _combine(results, plan, hierarchy.other_causes)
+    return enforce(estimate, *hierarchy.checks, check)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from .levels import variance_of_sets
 
@@ -13,89 +14,91 @@ _KEPT_DEVIATIONS = 2048
 class Moments:
     """Sums of powers about the mean of the first batch, so that they do not cancel."""
 
-    def __init__(self) -> None:
-        self.count, self._centre, self._sums = 0, 0.0, np.zeros(4)
+    def __init__(self, entries: int) -> None:
+        self.count, self._centre, self._sums = 0, np.zeros(entries), np.zeros((4, entries))
 
-    def add(self, samples: np.ndarray) -> None:
+    def add(self, samples: Float[np.ndarray, "entries paths"]) -> None:
         if self.count == 0:
-            self._centre = float(samples.mean())
-        first = samples - self._centre
+            self._centre = samples.mean(axis=1)
+        first = samples - self._centre[:, None]
         second = first * first
         # `einsum` stays on one thread, where a dot product would compete with the simulation.
-        higher = (np.einsum("i,i", second, other) for other in (first, second))
-        self._sums += first.sum(), second.sum(), *higher
-        self.count += len(samples)
+        higher = (np.einsum("ei,ei->e", second, other) for other in (first, second))
+        self._sums += first.sum(axis=1), second.sum(axis=1), *higher
+        self.count += samples.shape[1]
 
     @property
-    def mean(self) -> float:
+    def mean(self) -> np.ndarray:
         return self._centre + self._sums[0] / self.count
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> np.ndarray:
         first, second = self._sums[:2] / self.count
-        return max(second - first**2, 0.0) * self.count / max(self.count - 1, 1)
+        return np.maximum(second - first**2, 0) * self.count / max(self.count - 1, 1)
 
     @property
-    def variance_stderr(self) -> float:
+    def variance_stderr(self) -> np.ndarray:
         first, second, third, fourth = self._sums / self.count
         central = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
-        return math.sqrt(max(central - self.variance**2, 0.0) / self.count)
+        return np.sqrt(np.maximum(central - self.variance**2, 0) / self.count)
 
 
 class Tally:
-    """What is known of one level. `difference` is of the fine value less the coarse one.
+    """What is known of one level, for each entry. `difference` is of fine less coarse values.
 
-    On the first level, each row is a set of Sobol points, and only the rows are independent.
+    On the first level, each set has Sobol points, and only the sets are independent.
     """
 
-    def __init__(self, steps: int, coupled: bool) -> None:
-        self.steps, self.coupled, self.fine = steps, coupled, Moments()
-        self.difference = Moments() if coupled else self.fine
-        self._largest, self._rows = np.zeros(0), Moments()
+    def __init__(self, depth: int, steps: int, entries: int, set_size: int) -> None:
+        self.depth, self.steps, self.coupled, self._set_size = depth, steps, depth > 0, set_size
+        self.fine, self._sets = Moments(entries), Moments(entries)
+        self.difference = Moments(entries) if self.coupled else self.fine
+        self._largest = [np.zeros(0)] * entries
 
     @property
     def paths(self) -> int:
         return self.fine.count
 
     @property
-    def variance(self) -> float:
+    def variance(self) -> np.ndarray:
         """The squared standard error, times the paths."""
-        if self.coupled or self._rows.count < 2:
+        if self.coupled or self._sets.count < 2:
             return self.difference.variance
-        lanes = self.paths // self._rows.count
-        return float(variance_of_sets(self._rows.variance, self.fine.variance, lanes))
+        return variance_of_sets(self._sets.variance, self.fine.variance, self._set_size)
 
     @property
-    def variance_stderr(self) -> float:
+    def variance_stderr(self) -> np.ndarray:
         if self.coupled:
             return self.difference.variance_stderr
-        return self._rows.variance_stderr * self.paths / self._rows.count
+        return self._sets.variance_stderr * self._set_size
 
     @property
-    def stderr(self) -> float:
-        return math.sqrt(self.variance / self.paths)
+    def stderr(self) -> np.ndarray:
+        return np.sqrt(self.variance / self.paths)
 
-    def add(self, fine: np.ndarray, coarse: np.ndarray) -> None:
-        """Add values by row and lane."""
-        rows, fine = len(fine), fine.astype(np.float64).ravel()
+    def add(self, fine: np.ndarray, coarse: np.ndarray | None = None) -> None:
+        """Add the values of whole sets, by path and entry."""
+        fine = np.ascontiguousarray(fine.T, np.float64)
         self.fine.add(fine)
-        if self.coupled:
-            self.difference.add(fine - coarse.ravel())
+        if coarse is not None:
+            self.difference.add(fine - coarse.T)
             return
-        self._rows.add(fine.reshape(rows, -1).mean(axis=1))
-        deviations = np.abs(fine - self.fine.mean)
-        if len(self._largest) == _KEPT_DEVIATIONS:
-            deviations = deviations[deviations > self._largest[0]]
-        self._largest = np.sort(np.append(self._largest, deviations))[-_KEPT_DEVIATIONS:]
+        self._sets.add(fine.reshape(len(fine), -1, self._set_size).mean(axis=2))
+        for entry, deviations in enumerate(np.abs(fine - self.fine.mean[:, None])):
+            kept = self._largest[entry]
+            new = deviations[deviations > kept[0]] if len(kept) == _KEPT_DEVIATIONS else deviations
+            self._largest[entry] = np.sort(np.append(kept, new))[-_KEPT_DEVIATIONS:]
 
     @property
-    def tail_index(self) -> float:
-        """Hill's estimate of the power at which the first level's tail falls. Below 2, no variance.
+    def tail_index(self) -> np.ndarray:
+        return np.array([*map(_hill, self._largest, self.fine.variance)])
 
-        Only deviations that stand out count, or a rare event would pass for a heavy tail.
-        """
-        notable = self._largest[self._largest > math.sqrt(self.fine.variance) / 8]
-        top = notable[len(notable) - len(notable) // 8 :]
-        if len(top) < 16 or top[-1] == top[0]:
-            return math.inf
-        return 1 / float(np.log(top[1:] / top[0]).mean())
+
+def _hill(largest: np.ndarray, variance: float) -> float:
+    """Hill's estimate of the power at which a tail falls. Below 2, there is no variance."""
+    # Only deviations that stand out count, or a rare event would pass for a heavy tail.
+    notable = largest[largest > math.sqrt(variance) / 8]
+    top = notable[len(notable) - len(notable) // 8 :]
+    if len(top) < 16 or top[-1] == top[0]:
+        return math.inf
+    return 1 / float(np.log(top[1:] / top[0]).mean())

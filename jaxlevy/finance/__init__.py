@@ -1,16 +1,16 @@
 """Option prices under a local Lévy model, and its fit to a surface of implied volatilities."""
 
 from .black import black_scholes, implied_vol
-from .chain import Chain, read_chain
 from .curve import Curve
-from .fourier import fourier_price
-from .model import LocalLevy
-from .payoffs import Asian, Barrier, Digital, European, Lookback
-from .pricing import Greeks, greeks, price
-from .quotes import Quotes
-from .reader import read_quotes
-from .smiles import Smiles
-from .surface import SurfaceFit, fit_surface
+from .data.chain import Chain, read_chain
+from .data.quotes import Quotes
+from .data.reader import read_quotes
+from .fit.surface import SurfaceFit, fit_surface
+from .models.local_levy import LocalLevy
+from .models.smiles import Smiles
+from .pricing.fourier import fourier_price
+from .pricing.monte_carlo import Greeks, greeks, price
+from .pricing.payoffs import Asian, Barrier, Digital, European, Lookback
 
 __all__ = [
     "Asian",

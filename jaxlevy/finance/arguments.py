@@ -1,15 +1,15 @@
 """Arrays of option terms: converting them, and faults that name the entry."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.arrays import as_float, cast, common_dtype
-from .._core.faults import Fault
+from .._core.arrays import Real, as_float, cast, common_dtype, is_traced
+from .._core.faults import Fault, enforce
 
 # True, False or an array of them.
 Flags = bool | Sequence[bool] | np.ndarray | Array
@@ -59,3 +59,17 @@ def log_ratio(strikes: Array, spot: Array) -> Array:
     """`log(strikes / spot)`, with all its digits near 0."""
     ratio = strikes / spot
     return jnp.where(ratio > 0.5, jnp.log1p((strikes - spot) / spot), jnp.log(ratio))
+
+
+def known_times(
+    value: Real, name: str, faults: Callable[..., list[Fault]] = positive_faults
+) -> np.ndarray:
+    """Times in float64, without `faults`. They shape the computation, so they cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the time steps, so it must be known before compilation and has no "
+            "derivative. Pass Python or NumPy numbers; fourier_price takes traced maturities."
+        )
+    as_float(value, name)
+    times = np.asarray(value, np.float64)
+    return enforce(times, faults(**{name: times}))

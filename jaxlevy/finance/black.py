@@ -24,7 +24,7 @@ from .arguments import (
     positive_faults,
 )
 from .curve import RATE
-from .quotes import HIGHEST_VOL
+from .data.quotes import HIGHEST_VOL
 
 # The range of `vol * sqrt(maturity)` that the inverse searches.
 _LEAST_SPREAD, _MOST_SPREAD = 1e-15, 40.0

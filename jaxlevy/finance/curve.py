@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from .._core.arrays import Real, as_float
 from .._core.faults import Fault
 from .._core.parameters import POSITIVE, Checked, Domain, parameter
-from .quotes import HIGHEST_RATE
+from .data.quotes import HIGHEST_RATE
 
 RATE = Domain("a fraction such as 0.03, not percent", -HIGHEST_RATE, HIGHEST_RATE, True, True)
 

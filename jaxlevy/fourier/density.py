@@ -15,9 +15,9 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import any_left
 from .._core.derivatives import constant_where
 from .._core.faults import Fault
+from .._core.paths import any_path
 from ..process import LevyProcess
 from .families import FromPeak
 from .inversion import boundary_faults, invert
@@ -76,7 +76,7 @@ def _invert_open_points(
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), again, found)
 
     def if_needed(found: _Found, blocks: Array | None) -> tuple[_Found, None]:
-        needed = any_left(~found.settled)
+        needed = any_path(~found.settled)
         return lax.cond(needed, lambda: attempt(found, blocks), lambda: found), None
 
     if nodes is not None:

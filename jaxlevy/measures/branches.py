@@ -7,12 +7,12 @@ A branch is a part of a measure on one side of 0, with no deep valley inside it.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Real
-from .._core.cpu import materialise
 from .._core.special import safe_log
 
 PerBranch = Float[Array, " branches"]
@@ -23,6 +23,17 @@ TAIL_DEPTHS = np.concatenate([np.arange(2, 21) ** 2 / 4, np.arange(112, 750, 14)
 # Below this `x` a density is a power law to rounding.
 CORE_EDGES = np.concatenate([np.arange(-40, -6, 1.0), np.arange(-6, 0, 0.5)])
 EXPONENTIAL_EDGES = np.concatenate([CORE_EDGES, np.log(TAIL_DEPTHS)])
+
+
+@jax.jit
+def _unfused(value: Array) -> Array:
+    """The identity, which XLA cannot fuse with what reads it.
+
+    A shape can be constant along an axis, as an atom's is. On a CPU, jaxlib 0.10.2 leaves a sum of
+    such products unwritten. It ignores `optimization_barrier`, but cannot see through a `cond`.
+    """
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, lambda value: value, jnp.zeros_like, value)
 
 
 class Branches(NamedTuple):
@@ -65,8 +76,7 @@ class Branches(NamedTuple):
         return jnp.where(size == 0, -jnp.inf, jnp.where(jnp.isinf(size), jnp.inf, x))
 
     def log_shape_at(self, x: Float[Array, "branches ..."]) -> Float[Array, "branches ..."]:
-        # A shape can be constant along an axis, as an atom's is, and quadrature sums it.
-        return materialise(self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape))
+        return _unfused(self.log_shape(x.reshape(x.shape[0], -1)).reshape(x.shape))
 
     @property
     def is_atom(self) -> Bool[Array, " branches"]:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._core.arrays import as_count
-from ..solver.solution import Solution
+from ..integrate.solution import Solution
 from ._axes import Axes, labelled_axes
 
 

@@ -305,8 +305,12 @@ def test_gradients_of_random_programs(seed, float64):
 
 
 def test_wide_products_are_left_to_xla():
-    kernels = [compile_paths(jnp.dot, [normals(1, n)], [normals(n, n)])[0] for n in (32, 128)]
-    assert [kernel.pays for kernel in kernels] == [True, False]
+    def repeated(x, matrix):
+        return lax.fori_loop(0, 20, lambda _, x: x @ matrix, x)
+
+    cases = (repeated, 32), (repeated, 128), (jnp.dot, 128)
+    kernels = [compile_paths(fn, [normals(1, n)], [normals(n, n)])[0] for fn, n in cases]
+    assert [kernel.pays for kernel in kernels] == [True, False, True]
 
 
 @pytest.mark.parametrize("features", ["", "+avx2,+fma", "+avx2,+fma,+avx512vl"])

@@ -14,7 +14,7 @@ import jaxlevy as jl
 from jaxlevy import finance
 from jaxlevy._core.derivatives import add_derivative, first_order, is_differentiated
 from jaxlevy._core.special import fast_log
-from jaxlevy.finance import smoothing
+from jaxlevy.finance.pricing import smoothing
 
 KEY, BROWNIAN, ONES = jax.random.key(0), jl.LevyProcess(volatility=1.0), np.ones(2, np.float32)
 

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from compiling import compilations
 
 import jaxlevy as jl
 from jaxlevy import finance
-from jaxlevy.finance.fitting.objective import BATCH_PATHS, Objective
-from jaxlevy.finance.fitting.start import first_guess
-from jaxlevy.finance.fitting.weights import find_wild
+from jaxlevy.finance.fit.objective import Objective
+from jaxlevy.finance.fit.start import first_guess
+from jaxlevy.finance.fit.weights import find_wild
 
 
 def ssvi(log_strikes, maturities, vol=0.2, skew=-0.7):
@@ -116,12 +117,12 @@ def test_a_wild_quote_is_found_alone(index, factor):
 
 @pytest.mark.slow
 def test_the_triangular_jacobian_is_that_of_the_residuals(float64, monkeypatch):
-    monkeypatch.setattr("jaxlevy.finance.fitting.start._MOST_PERIODS", 2)
+    monkeypatch.setattr("jaxlevy.finance.fit.start._MOST_PERIODS", 2)
     quotes, rng = ssvi_quotes([30, 60, 90, 200], 5), np.random.default_rng(0)
     model = first_guess(quotes, np.ones(20, bool), None, 3)
-    objective = Objective(model, quotes, np.ones(20), 4 * BATCH_PATHS, jax.random.key(0))
+    objective = Objective(model, quotes, np.ones(20), 2**16, jax.random.key(0))
     point = objective.start + 0.1 * rng.normal(size=len(objective.start))
-    sample = objective.sample(point, 4 * BATCH_PATHS, BATCH_PATHS)
+    sample = objective.sample(point, 2**16, 2**14)
     slopes, knots = objective.jacobian(sample, point), model.sigma.values.size
     # The driver's columns are differences over a step of 0.01.
     for part, tolerance in ((slice(0, knots), 1e-3), (slice(knots, None), 0.05)):
@@ -130,6 +131,9 @@ def test_the_triangular_jacobian_is_that_of_the_residuals(float64, monkeypatch):
         ahead, behind = (objective.residuals(sample, point + side * move) for side in (1, -1))
         change = (ahead - behind) / 2
         np.testing.assert_allclose(slopes @ move, change, atol=tolerance * abs(change).max())
+    with compilations() as seen:
+        objective.jacobian(objective.sample(point + 0.01, 2**16, 2**14), point + 0.01)
+    assert not seen, "a new point compiled something"
 
 
 @pytest.mark.optimised

@@ -179,6 +179,9 @@ def test_the_sde_is_a_martingale_at_any_step_size():
     sde = finance.LocalLevy(100, skewed, driver).sde()
     prices = np.exp(jl.simulate(sde, 0, 2, steps=3, paths=PATHS, key=jax.random.key(6)).final)
     assert abs(prices.mean() - 1) < 4.5 * prices.std() / PATHS**0.5 < 0.01
+    heavy = finance.LocalLevy(100, skewed, jl.LevyProcess(jl.Kou(3, 0.4, 0.2, 2), 0.5, 1)).sde()
+    with pytest.raises(ValueError, match="stopped being finite"):
+        jl.simulate(heavy, 0, 2, steps=3, paths=10, key=jax.random.key(6))
 
 
 @pytest.mark.optimised
@@ -261,3 +264,21 @@ def test_sigma_may_rest_on_the_edge_of_the_strip():
         lambda t, x: jnp.minimum(0.3 + 30 * x * x, 1.9), jl.LevyProcess(jl.NIG(1.9, 0, 0.1))
     )
     assert 0 < found.value < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dates", [3, None])
+def test_the_backends_agree_in_greeks_and_in_a_gradient(dates, float64):
+    option = finance.Lookback(105.0, 1.0, dates=dates)
+    options = dict(paths=500, key=jax.random.key(0))
+
+    def model(mean):
+        driver = jl.LevyProcess(jl.Merton(3.0, mean, 0.2), volatility=1.0)
+        return finance.LocalLevy(100.0, skewed, driver, rates=0.02, steps=6, grid=[0.25, 0.5])
+
+    def results(backend):
+        with jl.backend(backend):
+            slope = jax.grad(lambda m: finance.price(model(m), option, **options).value)(-0.3)
+            return [slope, *(one.value for one in finance.greeks(model(-0.3), option, **options))]
+
+    np.testing.assert_allclose(results("kernel"), results("xla"), rtol=1e-8, equal_nan=False)

@@ -14,10 +14,10 @@ LAYERS = [
     "process",
     "fourier",
     "grid",
-    "sources",
-    "schemes",
-    "solver",
-    "engine",
+    "noise",
+    "terms",
+    "solvers",
+    "integrate",
     "estimation",
     "calibration",
     "analysis",
@@ -73,5 +73,5 @@ def test_the_tests_have_a_folder_for_each_package():
 
 
 def test_the_changelog_starts_with_this_version():
-    versions = re.findall(r"^## (.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)
+    versions = re.findall(r"^## (\d.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)
     assert versions[0] == jl.__version__

@@ -188,6 +188,8 @@ def build(
     head = f"define internal void @paths({_PARAMETERS}) noinline nounwind"
     head += f' "prefer-vector-width"={width} "min-legal-vector-width"={width} {{\nentry:'
     lines = [*code.globals, head, *code.entry.items, "ret void }", entry.format(_PARAMETERS)]
-    products = [op for op in ops if op.name == "dot_general" and op.results[0] in moving]
+    # A product that a path needs only once is not worth XLA's time to compile.
+    repeated = walk(*(block for op in path.ops for block in op.blocks))
+    products = [op for op in repeated if op.name == "dot_general" and op.results[0] in moving]
     pays = all(var.size < _WIDE_MATRIX for op in products for var in op.inputs)
     return Kernel("\n".join(lines), code, pays)

@@ -1,0 +1,1 @@
+"""Quotes, and the reading and cleaning of option chains."""

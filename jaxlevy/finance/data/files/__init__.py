@@ -1,0 +1,1 @@
+"""Tables of options as they are found in files."""

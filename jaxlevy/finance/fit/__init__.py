@@ -1,0 +1,1 @@
+"""`fit_surface`: its start, its weights, and its errors with their Jacobian."""

@@ -1,1 +1,0 @@
-"""The parts of `fit_surface`: its start, its weights, and its errors with their Jacobian."""

@@ -1,0 +1,1 @@
+"""Models of a price, and the paths that they are simulated on."""

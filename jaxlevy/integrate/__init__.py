@@ -1,0 +1,1 @@
+"""One path's program, from its step to its saved states, and the entry points that run it."""

@@ -1,1 +1,0 @@
-"""Schemes: from a driver to its increments on a grid."""

@@ -1,1 +1,0 @@
-"""Equations, and one step of one path."""

@@ -1,0 +1,1 @@
+"""Solvers: the state after an interval with no jump in it."""
