@@ -185,13 +185,10 @@ class Stepper(NamedTuple):
         return _with_constant_times(repeat(is_due, take_next, here, _SECOND_ORDER))
 
     def next_jump(self, here: InStep, step: Step) -> NextJump:
+        """Find when it comes, and draw its numbers and the Brownian motions up to it."""
         assert self.interior is not None
-        interior, clocks, rest, marks = (
-            self.interior,
-            here.state.clocks,
-            1 - here.elapsed,
-            self.model.marks,
-        )
+        interior, marks = self.interior, self.model.marks
+        clocks, rest = here.state.clocks, 1 - here.elapsed
         span, fired = clocks.first_to_fire(here.speeds, rest)
         stream = jnp.maximum(fired, 0) if len(self.streams) > 1 else 0
         count = 1 + clocks.count_of(fired)
@@ -254,10 +251,8 @@ class Stepper(NamedTuple):
         assert self.interior is not None and self.model.rates is not None
         rates, t, states = frozen((self.model.rates, t, (before, after)))
         ramped = [
-            ((fired == number) & arrival.ramped, kind)
-            for number, (arrival, kind) in enumerate(
-                zip(arrivals, self.interior.kinds, strict=True)
-            )
+            ((fired == number) & arrivals[number].ramped, kind)
+            for number, kind in enumerate(self.interior.kinds)
             if kind < len(self.model.sizes)
         ]
 
@@ -279,11 +274,8 @@ class Stepper(NamedTuple):
         after_jump: State | None,
     ) -> Tracked:
         """The trackers' states after an interval, which ends at a jump or else on the grid."""
-        trackers, (x, tracked, clocks, _), on_grid = (
-            self.model.trackers,
-            here.state,
-            after_jump is None,
-        )
+        trackers, on_grid = self.model.trackers, after_jump is None
+        x, tracked, clocks, _ = here.state
         if trackers is None or trackers.follow is None:
             return trackers.update(tracked, t, last) if trackers and on_grid else tracked
         assert self.interior is not None
