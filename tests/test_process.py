@@ -86,7 +86,9 @@ def test_a_scalar_driver_on_a_vector_state():
 def test_many_drivers_of_one_family_compile_once():
     def loops(count):
         driver = jl.Independent(*(jl.LevyProcess(jl.Kou(i, 0.5, 3, 3)) for i in range(count)))
-        program = jax.jit(lambda d: jl.increments(d, 1, steps=4, paths=8, key=KEY)).lower(driver)
+        with jl.backend("xla"):
+            draw = jax.jit(lambda d: jl.increments(d, 1, steps=4, paths=8, key=KEY))
+            program = draw.lower(driver)
         return program.as_text().count("stablehlo.while")
 
     assert loops(20) == loops(2) > 0

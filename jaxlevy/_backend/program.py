@@ -149,7 +149,11 @@ class Program:
             return [*values, *compress(tangents, moved)]
 
         def values(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
-            return push(function, args, map(jnp.zeros_like, compress(args, moving)))[0]
+            def with_no_tangent(*args: Array) -> Sequence[Array]:
+                return push(function, args, map(jnp.zeros_like, compress(args, moving)))[0]
+
+            # The tangents are dead code, which under a `custom_vjp` could not even run.
+            return jaxpr_as_fun(trace(with_no_tangent, *args))(*args)
 
         def tangents(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
             return [*compress(push(function, args[:count], args[count:])[1], moved)]

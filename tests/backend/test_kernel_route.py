@@ -99,7 +99,7 @@ def test_what_the_kernel_cannot_run_goes_to_xla(reason, monkeypatch):
 
 def test_a_wide_matrix_goes_to_xla_unless_the_user_insists():
     def path(number, _, matrix):
-        return (matrix @ jnp.tanh(matrix[0] * number)).sum()
+        return jax.lax.fori_loop(0, 3, lambda _, x: matrix @ jnp.tanh(x), matrix[0] * number).sum()
 
     for name, expected in (("auto", False), ("kernel", True)):
         with jl.backend(name):
