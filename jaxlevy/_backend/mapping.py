@@ -15,9 +15,11 @@ from jax.interpreters import partial_eval
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._core.arrays import is_key
+from .._core.arrays import default_device, is_key
+from .._core.paths import reaches_outside
 from .._core.sharding import WHOLE, on_plain_arrays, varying_axes
 from .._core.staging import trace_context
+from . import chunks, native
 from .choice import chosen
 from .machine import devices_of
 from .primitive import over_paths_p
@@ -109,9 +111,13 @@ def _on_one_device(
         if not traced.captured:
             slot.append(traced)
     args = map(_raw, compress([*traced.captured, *arrays], traced.used))
-    outputs = over_paths_p.bind(
-        *args, program=traced.program, paths=paths, backend=chosen.value, progress=progress
-    )
+    options = {"program": traced.program, "paths": paths, "progress": progress}
+    if reaches_outside(traced.program.jaxpr.effects):
+        native.refuse(chosen.value, "the program names an axis of a vmap, or has checkify's checks")
+        chunking = chunks.CPU if default_device().platform == "cpu" else chunks.ACCELERATOR
+        outputs = chunks.by_xla(*map(jnp.asarray, args), chunking=chunking, **options)
+    else:
+        outputs = over_paths_p.bind(*args, backend=chosen.value, **options)
     result_types, result_structure = jax.tree.flatten(traced.results)
     return result_structure.unflatten(map(_like, result_types, outputs))
 

@@ -97,7 +97,15 @@ class Program:
             return [jnp.where(counted, result, jnp.zeros_like(result)) for result in results]
 
         in_axes = [0 if by_path else None for (by_path,) in self.inputs]
-        return jax.vmap(path, (0, 0, *in_axes))(numbers, counted, *args)
+        if not any("IOEffect" in type(effect).__name__ for effect in self.jaxpr.effects):
+            return jax.vmap(path, (0, 0, *in_axes))(numbers, counted, *args)
+
+        # `vmap` cannot pass a `cond` that holds such a callback, and would call it path by path.
+        def row(index: Array) -> list[Array]:
+            own = (a if axis is None else a[index] for a, axis in zip(args, in_axes, strict=True))
+            return path(numbers[index], counted[index], *own)
+
+        return jax.lax.map(row, jnp.arange(len(numbers)))
 
     def _trace(self, transformation: Transformation, types: Iterable[Any]) -> ClosedJaxpr:
         def path(number: Array, *args: Array) -> Sequence[Array]:

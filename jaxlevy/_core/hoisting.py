@@ -1,6 +1,7 @@
 """Doing once the part of a staged function that does not need its arguments.
 
-A spline, for one, then finds its cubics once, and not in each step of each path.
+A gradient in a spline's values, for one, then goes back through its cubics once, and not in each
+step of each path. For values, the compilers do as much themselves.
 """
 
 import functools
@@ -9,20 +10,23 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from .remembering import remembered
+from .arrays import is_traced
+from .raising import GIVE_NAN, treatment
 from .sharding import plain_jit
 from .staging import Program, Staged
 
 
 def hoisted(staged: Staged) -> Staged:
     """The same function, whose parameters include the results of that work."""
+    # Without `throw`, a failed path's NaN would meet that work outside the paths' masks.
+    if not is_traced(staged) or treatment.value == GIVE_NAN:
+        return staged
     if (programs := _split(staged.program, len(staged.parameters))) is None:
         return staged
     results = _run(Staged(staged.constants, staged.parameters, programs[0]))
     return Staged(staged.constants, [*staged.parameters, *results], programs[1])
 
 
-@remembered
 @plain_jit
 def _run(staged: Staged) -> Any:
     return staged()

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from .paths import any_path
+from .paths import any_path, reaches_outside
 
 S = TypeVar("S")
 Arrays = Sequence[Array]
@@ -58,7 +58,10 @@ def repeat(
         return jax.core.eval_jaxpr(jaxpr, constants, *carry[1:])
 
     loop = _Loop(run, len(constants), only_adds, second_order, frozenset(program.effects))
-    return structure.unflatten(_loop_p.bind(*constants, going(state), *leaves, call=loop)[2:])
+    bind = (
+        loop.value if reaches_outside(loop.effects) else functools.partial(_loop_p.bind, call=loop)
+    )
+    return structure.unflatten(bind(*constants, going(state), *leaves)[2:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
-"""The one thing that a path may ask of the others that run beside it."""
+"""What a path may ask of the others that run beside it, and of the code around them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,6 +17,14 @@ def any_path(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     backend, where a condition of one path's own would run both sides under `vmap`.
     """
     return _any_path_p.bind(jnp.asarray(flags))
+
+
+def reaches_outside(effects: Iterable[Any]) -> bool:
+    """Whether a program names an axis of the user's `vmap`, or has a check for `checkify`.
+
+    Those transformations must see its lines, so it cannot be wrapped in a primitive.
+    """
+    return any(type(effect).__name__ in ("NamedAxisEffect", "ErrorEffect") for effect in effects)
 
 
 def _type(flags: Any) -> Any:

@@ -78,13 +78,19 @@ def restage(
             return None
         return None if None in found else _slot(calls[1], calls[0], found)
 
-    if calls and (slot := slot_of_program()):
+    if calls and (slot := slot_of_program()) and slot[0].program.is_intact:
         return Staged(slot[0].constants, parameters, slot[0].program)
     noted: dict[_Call, None] = {}
     noting = (_noting(v, place, noted) if callable(v) else v for place, v in enumerate(leaves))
     staged = stage(function, structure.unflatten(noting), *args)
     calls[:] = tuple(noted), calls[1] if calls else object()
-    if (slot := slot_of_program()) is not None:
+    slot, before = slot_of_program(), _value(staged)
+    # A function that changes from one trace to the next would be filed as another.
+    if slot is not None and (not noted or before == _value(stage(function, model, *args))):
         # The user may write to a NumPy array later.
         slot[:] = [Staged(jax.tree.map(np.array, staged.constants), [], staged.program)]
     return staged
+
+
+def _value(staged: Staged) -> Hashable:
+    return staged.program, *map(array_key, staged.constants.arrays)

@@ -62,13 +62,23 @@ class _Describer:
 
     def __init__(self) -> None:
         self.met_custom_rule = False
+        # The NumPy arrays inside the programs, which a user can write to, with their values now.
+        self.mutable: list[tuple[Any, Hashable]] = []
+
+    def _array(self, array: Any) -> Hashable:
+        key = array_key(array)
+        if not isinstance(array, jax.Array | np.generic | bool | int | float | complex):
+            self.mutable.append((array, key))
+        return key
 
     def program(self, jaxpr: Any) -> Hashable:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbers = {variable: number for number, variable in enumerate(inputs)}
 
         def operand(atom: Any) -> Hashable:
-            return (atom.aval, array_key(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+            return (
+                (atom.aval, self._array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+            )
 
         lines = []
         for line in jaxpr.eqns:
@@ -87,12 +97,12 @@ class _Describer:
 
     def value(self, value: Any) -> Hashable:
         if hasattr(value, "eqns"):
-            constants = tuple(map(array_key, getattr(value, "consts", ())))
+            constants = tuple(map(self._array, getattr(value, "consts", ())))
             return self.program(getattr(value, "jaxpr", value)), constants
         if isinstance(value, tuple | list):
             return tuple(map(self.value, value))
         if eqx.is_array(value):
-            return array_key(value)
+            return self._array(value)
         try:
             hash(value)
         except TypeError:
@@ -131,7 +141,7 @@ class Program:
         self.jaxpr, self.structure = jaxpr, structure
         describer = _Describer()
         self._key = describer.program(jaxpr), structure
-        self._hash = hash(self._key)
+        self._hash, self._mutable = hash(self._key), describer.mutable
         if describer.met_custom_rule:
             self._key = self._key, _describe_derivative(jaxpr)
 
@@ -150,11 +160,17 @@ class Program:
             run = jax.sharding.explicit_axes(evaluate, axes=automatic, in_sharding=specs)
         return jax.tree.unflatten(self.structure, run(constants, inputs))
 
+    @property
+    def is_intact(self) -> bool:
+        """Whether no array in it has been written to. If one has, no cache may find it again."""
+        return all(array_key(array) == key for array, key in self._mutable)
+
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        same = isinstance(other, Program) and (self is other or self._key == other._key)
+        return same and self.is_intact and other.is_intact  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class Staged(Record):

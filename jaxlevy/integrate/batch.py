@@ -62,9 +62,12 @@ def run(
     if interior and ends.overshot is not None and (traced or interior.always_ramped):
         ends = _failing_as(ends, _status_without_ramps(ends, simulation, own, batch))
     if trackers := simulation.model.trackers:
-        status = ends.status if interior and interior.streams else None
-        if trackers.result or status:
-            ends = ends._replace(tracked=_results(trackers.result, ends.tracked, status))
+        tracked = ends.tracked
+        if trackers.result:
+            tracked = _results(trackers.result, tracked, ends.ok if traced and not throw else None)
+        if interior and interior.streams:
+            tracked = _nan_if_stopped(ends.status, tracked)
+        ends = ends._replace(tracked=tracked)
     return ends
 
 
@@ -81,12 +84,27 @@ def _nan_where(failed: Bool[Array, " paths"], results: PyTree) -> PyTree:
     return eqx.combine(_by_path(failed, nans, floats), rest)
 
 
+def _with_stand_in(ok: Bool[Array, " paths"], rows: PyTree) -> PyTree:
+    """The rows, with those of a path that is ok in place of the others."""
+    return _by_path(ok, rows, jax.tree.map(lambda leaf: leaf[jnp.argmax(ok)][None], rows))
+
+
 @plain_jit
-def _results(result: Staged | None, tracked: Tracked, status: Status | None) -> Tracked:
-    """They come after the paths' program, so that they can raise."""
-    if result is not None:
-        tracked = jax.vmap(lambda one: result(one))(tracked)
-    return tracked if status is None else _nan_where(status.cause > Cause.NOT_FINITE, tracked)
+def _results(result: Staged, tracked: Tracked, ok: Bool[Array, " paths"] | None) -> Tracked:
+    """They come after the paths' program, so that they can raise. Those not `ok` are constants."""
+
+    def of_each(result: Staged, tracked: Tracked) -> Tracked:
+        return jax.vmap(lambda one: result(one))(tracked)
+
+    if ok is None:
+        return of_each(result, tracked)
+    differentiable = constant_where(~ok.any(), (result, _with_stand_in(ok, tracked)))
+    return _by_path(ok, of_each(*differentiable), of_each(*frozen((result, tracked))))
+
+
+@plain_jit
+def _nan_if_stopped(status: Status, tracked: Tracked) -> Tracked:
+    return _nan_where(status.cause > Cause.NOT_FINITE, tracked)
 
 
 def _if_differentiated(plain: Callable[..., Any], other: Callable[..., Any]) -> Callable[..., Any]:
@@ -96,22 +114,20 @@ def _if_differentiated(plain: Callable[..., Any], other: Callable[..., Any]) -> 
     return lambda *arguments: function(arguments)
 
 
-def _with_stand_ins(simulation: Simulation, own: _Own, batch: Batch) -> Ends:
+def _second_pass(simulation: Simulation, own: _Own, batch: Batch) -> Ends:
     """A first pass finds the paths that fail, and in a second, another path stands in for them.
 
     Masking them afterwards is not enough: in reverse mode, a weight of 0 meets a NaN, and the
     product reaches every parameter that the paths share.
     """
     first = _one_pass(*frozen((simulation, own)), batch._replace(progress=False))
-    failed = ~first.ok
     # If every path failed, none can stand in.
-    simulation, own = constant_where(failed.all(), (simulation, own))
-    own = own._replace(number=jnp.arange(batch.paths, dtype=jnp.int32))
-    own = _by_path(~failed, own, jax.tree.map(lambda leaf: leaf[jnp.argmin(failed)][None], own))
-    return _by_path(failed, first, _one_pass(simulation, own, batch))
+    simulation, own = constant_where(~first.ok.any(), (simulation, own))
+    own = _with_stand_in(first.ok, own._replace(number=jnp.arange(batch.paths, dtype=jnp.int32)))
+    return _by_path(first.ok, _one_pass(simulation, own, batch), first)
 
 
-_past_failures = plain_jit(_if_differentiated(_one_pass, _with_stand_ins))
+_past_failures = plain_jit(_if_differentiated(_one_pass, _second_pass))
 
 
 def _run_without_ramps(ends: Ends, simulation: Simulation, own: _Own, batch: Batch) -> Status:

@@ -211,7 +211,7 @@ def stage_model(
         return jax.ShapeDtypeStruct(shape, dtype)
 
     def staged(*arguments: Any) -> Staged:
-        return hoisted(restage(*arguments, mesh=mesh))
+        return restage(*arguments, mesh=mesh)
 
     others, terms = split_jumps(equation)
     t, x = floats(), jax.tree.map(lambda leaf: floats(*leaf.shape), x)
@@ -224,7 +224,7 @@ def stage_model(
 
     rates = staged(_rates, terms, t, x) if terms else None
     sizes = tuple(staged(_size, term, t, x, t, floats(marks)) for term in terms)
-    move = staged(_move, (equation, solver), t, x, t, increments, small_jumps)
+    move = hoisted(staged(_move, (equation, solver), t, x, t, increments, small_jumps))
     driver_jump = trackers = follow = None
     measures = [p.measure for driver in equation.drivers for p in driver.components()]
     if in_time_order(equation, solver) and any(measure is not None for measure in measures):
