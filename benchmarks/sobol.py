@@ -114,6 +114,8 @@ def main():
         if name in names:
             race(name, options, ax)
             ax.legend()
+    for ax in figure.axes:
+        ax.tick_params(which="minor", labelbottom=False)
     figure.savefig(options.picture, dpi=90)
     harness.heading("fall of the variance", "European", "Asian", "its derivative in sigma's scale")
     for name in names:

@@ -36,7 +36,9 @@ def _types(*_: Any, program: Program, paths: int, **__: Any) -> tuple[list[Any],
 
 def _jvp(args: Any, tangents: Any, *, program: Program, **params: Any) -> tuple[Any, Any]:
     # The values have a call of their own, so that reverse mode knows them without the tangents.
-    moving = tuple(not isinstance(t, ad.Zero) and t.dtype != jax.dtypes.float0 for t in tangents)
+    moving = tuple(
+        not isinstance(t, ad.Zero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in tangents
+    )
     of_values, derived, moved = program.jvp(moving)
     values, pushed = over_paths_p.bind(*args, program=of_values, **params), []
     if any(moved):

@@ -35,6 +35,13 @@ def test_a_function_that_changes_between_traces_is_not_taken_for_another():
         assert run(jl.Drift(lambda t, x, value=value: value + 0 * x), 0.0).final[0] == value
 
 
+def test_a_closure_over_a_python_number_has_a_forward_derivative():
+    def final(rate):
+        return run(jl.Drift(lambda t, x: rate * x)).final[0]
+
+    assert jax.jvp(final, (1.0,), (1.0,)) == (1.5**2, 1.5)
+
+
 def test_a_callback_is_called_anew():
     held = {"value": 1.0}
 
