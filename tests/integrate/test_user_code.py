@@ -63,7 +63,6 @@ def test_an_io_callback_sees_each_jump():
         return z
 
     total = float(run(jl.Jumps(UNIT, size), 0.0).final.sum())
-    jax.effects_barrier()
     assert sum(seen) == total > 0
 
 
