@@ -124,14 +124,6 @@ class LevyProcess(AbstractDriver):
         """The least and the greatest real `s` at which `cumulant` exists."""
         return (-jnp.inf, jnp.inf) if self.measure is None else self.measure.strip()
 
-    def _variance(self) -> Float[Array, ""]:
-        """`Var Z_1`, which may be infinite."""
-        if self.measure is None:
-            return self.volatility**2
-        branches = self.measure.branches()
-        [second] = log_moments(branches, (2, -jnp.inf, jnp.inf))
-        return self.volatility**2 + weighted(branches, second).sum()
-
     def brownian_approximation(self) -> "LevyProcess":
         return LevyProcess(None, self.drift, _standard_deviation(self))
 
@@ -268,7 +260,11 @@ def _cumulant(driver: AbstractDriver, s: Inexact[Array, "..."]) -> tuple[Array, 
 @compiled
 def _standard_deviation(process: LevyProcess) -> tuple[Array, list[Fault]]:
     faults = model_faults(process)
-    variance = cast(process, common_dtype(process))._variance()
+    process = cast(process, common_dtype(process))
+    variance = process.volatility**2
+    if process.measure is not None:
+        branches = process.measure.branches()
+        variance += weighted(branches, *log_moments(branches, (2, -jnp.inf, jnp.inf))).sum()
     message = (
         "The Brownian approximation needs a finite variance, and this measure's second moment is "
         "infinite. Temper or truncate its tails."

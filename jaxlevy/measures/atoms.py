@@ -30,6 +30,8 @@ class Atoms(AbstractMeasure):
     sizes: Real = parameter(ndim=1)
     rates: Real = parameter(NONNEGATIVE, ndim=1)
 
+    finitely_many = True
+
     def __init__(self, sizes: Real, rates: Real):
         sizes, rates = as_float(sizes, "Atoms.sizes"), as_float(rates, "Atoms.rates")
         if sizes.shape != rates.shape or sizes.size == 0:
@@ -42,10 +44,6 @@ class Atoms(AbstractMeasure):
     def domain_faults(self) -> list[Fault]:
         message = "Atoms.sizes must not contain 0, which is no jump. Remove that atom."
         return [*super().domain_faults(), Fault(self.sizes == 0, message)]
-
-    @property
-    def finitely_many(self) -> bool:
-        return True
 
     def branches(self) -> Branches:
         def each(value: Real) -> Array:

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,8 @@ from .._core.special import LOG_ZERO
 from .._core.staging import traced_identity
 from .branches import Branches, join
 from .cumulant import jump_cumulant
-from .quadrature import log_moments, weighted
-from .quantities import Quantities, quantities, sample_sizes
+from .inversion import sample_sizes
+from .quadrature import Moments, log_moments, moments, weighted
 
 # Above this index a peak is blunt, and the two parts of `split_cumulant` would nearly cancel.
 SHARP_INDEX = 0.8
@@ -49,18 +50,14 @@ class AbstractMeasure(Checked):
         ```
     """
 
-    @property
-    def finitely_many(self) -> bool:
-        """True if the family has finitely many jumps, whatever its parameters."""
-        return False
+    finitely_many: ClassVar[bool] = False
+    """True if the family has finitely many jumps, whatever its parameters."""
 
-    @property
-    def continues_past_strip(self) -> bool:
-        """True if `unchecked_cumulant` is analytic, and tame, off the real axis past `strip()`.
+    continues_past_strip: ClassVar[bool] = False
+    """True if `unchecked_cumulant` is analytic, and tame, off the real axis past `strip()`.
 
-        Fourier inversion can then bend its contours, and needs far fewer nodes.
-        """
-        return False
+    Fourier inversion can then bend its contours, and needs far fewer nodes.
+    """
 
     @abc.abstractmethod
     def branches(self) -> Branches:
@@ -81,8 +78,7 @@ class AbstractMeasure(Checked):
         Returns:
             An array of the same shape and type.
         """
-        value = jump_cumulant(self.branches(), s.astype(jnp.promote_types(s.dtype, "complex64")))
-        return value if jnp.iscomplexobj(s) else value.real
+        return jump_cumulant(self.branches(), s)
 
     def split_cumulant(
         self, s: Inexact[Array, "..."], t: Float[Array, ""]
@@ -144,9 +140,6 @@ class AbstractMeasure(Checked):
             return None
         return traced_identity(_own_code, self, np.ones((), common_dtype(self)))
 
-    def _quantities(self, k: Real, eps: Real) -> Quantities:
-        return _integrate(self, as_float(k, "k"), as_float(eps, "eps"))
-
     def tail_mass(self, eps: Real) -> Float[Array, "..."]:
         r"""The rate of the jumps above a size, $F_\varepsilon = \nu(|z| > \varepsilon)$.
 
@@ -156,7 +149,7 @@ class AbstractMeasure(Checked):
         Returns:
             An array with the shape of `eps`.
         """
-        return self._quantities(2, eps).tail_mass
+        return _moments(self, 2, eps).tail_mass
 
     def moment(self, k: Real) -> Float[Array, "..."]:
         r"""The absolute moment $m_k = \int |z|^k \nu(dz)$.
@@ -167,7 +160,7 @@ class AbstractMeasure(Checked):
         Returns:
             An array with the shape of `k`. It is infinite where the integral diverges.
         """
-        return self._quantities(k, jnp.inf).small_moment
+        return _moments(self, k, jnp.inf).small_moment
 
     def small_moment(self, k: Real, eps: Real) -> Float[Array, "..."]:
         r"""That of the small jumps, $m_{k,\varepsilon} = \int_{|z| \le \varepsilon} |z|^k \nu(dz)$.
@@ -179,7 +172,7 @@ class AbstractMeasure(Checked):
         Returns:
             An array with the shape to which the two broadcast.
         """
-        return self._quantities(k, eps).small_moment
+        return _moments(self, k, eps).small_moment
 
     def moment_ratio(self, eps: Real) -> Float[Array, "..."]:
         r"""The ratio $\delta_\varepsilon = m_{4,\varepsilon} / m_{2,\varepsilon}$ of the bound.
@@ -190,7 +183,7 @@ class AbstractMeasure(Checked):
         Returns:
             An array with the shape of `eps`. It is 0 where no jump is that small.
         """
-        return self._quantities(2, eps).moment_ratio
+        return _moments(self, 2, eps).moment_ratio
 
     def delta(self, eps: Real) -> Float[Array, "..."]:
         """Another name for `moment_ratio`.
@@ -298,11 +291,15 @@ def _cutoff_fault(eps: Array) -> Fault:
     return Fault(~(eps >= 0), "eps must be at least 0, got {:.7g}.", (eps,))
 
 
+def _moments(measure: AbstractMeasure, k: Real, eps: Real) -> Moments:
+    return _integrate(measure, as_float(k, "k"), as_float(eps, "eps"))
+
+
 @compiled
-def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[Quantities, list[Fault]]:
+def _integrate(measure: AbstractMeasure, k: Array, eps: Array) -> tuple[Moments, list[Fault]]:
     faults = [*model_faults(measure), _cutoff_fault(eps)]
     faults.append(Fault(~jnp.isfinite(k), "k must be finite, got {:.7g}.", (k,)))
-    return quantities(cast(measure, common_dtype(measure, eps)).branches(), k, eps), faults
+    return moments(cast(measure, common_dtype(measure, eps)).branches(), k, eps), faults
 
 
 @compiled

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from .._core.special import exp_remainder, finite_exp, gauss_legendre
 from .branches import Branches, PerBranch
@@ -24,7 +24,7 @@ _FAST = 5
 
 
 class _Nodes(NamedTuple):
-    """A node's mass is `weight * stretch * exp(log_second) / unit**2`, for a branch of weight 1.
+    """A node's mass is `weight * jacobian * exp(log_second) / unit**2`, for a branch of weight 1.
 
     Near 0 the density overflows where its product with `z**2` does not. So `unit` is about `abs(z)`
     there, and `log_second` is the log of that product.
@@ -33,7 +33,7 @@ class _Nodes(NamedTuple):
     z: PerNode
     weight: Complex[np.ndarray, "1 1 nodes"]
     # The derivative of `x` in the node's place along its cell.
-    stretch: PerNode
+    jacobian: PerNode
     log_second: PerNode
     unit: PerNode
     # Each cell's first `z` and half its width, and whether its jumps are compensated.
@@ -52,7 +52,7 @@ def _place_nodes(branches: Branches, compensation_end: PerBranch, dtype: np.dtyp
     return _Nodes(
         z=(signed_scale * jnp.exp(x)).astype(dtype),
         weight=weights.astype(dtype),
-        stretch=(growth / (1 + growth * places)).astype(dtype),
+        jacobian=(growth / (1 + growth * places)).astype(dtype),
         log_second=(branches.log_shape_at(x) + jnp.log(scale) * 2 + 2 * shift).astype(dtype),
         unit=(scale * jnp.exp(shift)).astype(dtype),
         start=start.astype(dtype),
@@ -70,20 +70,20 @@ def _end_derivatives() -> np.ndarray:
     return np.transpose(orders, (2, 0, 1))
 
 
-def _by_parts(nodes: _Nodes, values: PerNode, spin: Array) -> tuple[PerCell, Bool[Array, "..."]]:
-    """Each cell's mean of `p(z) exp(spin z)`, for the polynomial `p` through `values`.
+def _by_parts(nodes: _Nodes, values: PerNode, i_omega: Array) -> tuple[PerCell, Bool[Array, "..."]]:
+    """Each cell's mean of `p(z) exp(i_omega z)`, for the polynomial `p` through `values`.
 
     With `y` from -1 to 1 along the cell, `p exp(phase y)` is the derivative of `exp(phase y)` times
     the sum of `-(-1 / phase)**(k + 1) p_k`, over the derivatives `p_k`. Also returns the cells that
-    turn fast enough for that to be stable.
+    oscillate fast enough for that to be stable.
     """
-    phase = spin * nodes.half_width
+    phase = i_omega * nodes.half_width
     fast = jnp.abs(phase) > _FAST
     factors = jnp.cumprod(jnp.repeat(-1 / jnp.where(fast, phase, _FAST), ORDER, axis=-1), axis=-1)
     at_ends = _end_derivatives().astype(values.dtype)
     slopes = jnp.einsum("eon,bcn->bceo", at_ends, values, precision="highest")
     left, right = jnp.moveaxis(jnp.sum(slopes * factors[:, :, None], axis=-1), -1, 0)
-    waves = jnp.exp(spin * nodes.start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
+    waves = jnp.exp(i_omega * nodes.start[..., 0]) * (left - right * jnp.exp(2 * phase[..., 0])) / 2
     return waves, fast[..., 0]
 
 
@@ -92,10 +92,10 @@ def _over_cells(nodes: _Nodes, s: Complex[Array, ""]) -> PerCell:
     linear, growth = jnp.where(nodes.compensated, w, 0), w.real.astype(s.dtype)
     tiny, small = (jnp.abs(w) < 1e-5) & nodes.compensated, jnp.abs(w) < 0.5
     log_mass = nodes.log_second - 2 * jnp.log(jnp.where(tiny, 1, nodes.unit))
-    mass, tilted = (jnp.exp(log) * nodes.stretch for log in (log_mass, log_mass + growth))
+    mass, tilted = (jnp.exp(log) * nodes.jacobian for log in (log_mass, log_mass + growth))
 
     # Three forms of the integrand, each free of overflow and cancellation for its size of `w`.
-    second = jnp.exp(nodes.log_second) * nodes.stretch
+    second = jnp.exp(nodes.log_second) * nodes.jacobian
     if_tiny = second * (s * (nodes.z / nodes.unit)) ** 2 * (1 / 2 + w / 6)
     if_small = mass * (exp_remainder(jnp.where(small, w, 0)) + (w - linear))
     otherwise = tilted * jnp.exp(w - growth) - mass - linear * mass
@@ -120,8 +120,10 @@ def _outside_the_cells(branches: Branches, end: PerBranch) -> Float[Array, "3 br
     return jnp.stack([-rate, branches.sign * (surplus - lack), core / 2])
 
 
-def jump_cumulant(branches: Branches, s: Complex[Array, "..."]) -> Complex[Array, "..."]:
+def jump_cumulant(branches: Branches, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """The integral. Where no mean exists, `s z` is subtracted up to size 1 only."""
+    if not jnp.iscomplexobj(s):
+        return jump_cumulant(branches, s.astype(jnp.promote_types(s.dtype, "complex64"))).real
     end = branches.compensation_end
     nodes = _place_nodes(branches, end, s.dtype)
     constant, linear, quadratic = _outside_the_cells(branches, end).astype(s.dtype)

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._core.derivatives import refuse_derivative
+from .._core.faults import Fault
 from .._core.piecewise import Grid, Piecewise, read
-from .._core.special import finite_exp, gauss_legendre
+from .._core.special import finite_exp, gauss_legendre, safe_log
 from .branches import Branches, PerBranch, Points
-from .quadrature import ORDER
+from .quadrature import ORDER, log_moments, log_total
 
 _NEWTON_STEPS = 4
 
@@ -114,3 +117,24 @@ def size_table(
 def expected_count(log_rate: PerBranch, log_moment: PerBranch) -> PerBranch:
     """An expected number of jumps from a result of `log_moments`, kept finite."""
     return finite_exp(log_rate + log_moment)
+
+
+def sample_sizes(
+    branches: Branches, key: PRNGKeyArray, eps: Float[Array, ""], shape: tuple[int, ...]
+) -> tuple[Float[Array, "..."], Fault]:
+    """Each jump above `eps` gets a branch, and then the log odds of its rank there."""
+    x = branches.coordinate(eps)
+    large, small = log_moments(branches, (0, x, jnp.inf), (0, branches.edges[:, 0], x))
+    log_rate_above = log_total(branches, large)
+    message = "The rate of jumps above eps={:.7g} is {:.7g}. It must be positive and finite."
+    fault = Fault(jnp.abs(log_rate_above) > 1e20, message, (eps, jnp.exp(log_rate_above)))
+    log_rate = safe_log(branches.weight) - log_rate_above
+    share, skipped = expected_count(log_rate, large), expected_count(log_rate, small)
+    table, _ = size_table(branches, masses(branches, log_rate), share, skipped)
+    branch_key, *rank_keys = jax.random.split(key, 3)
+    branch = jax.random.choice(branch_key, len(share), shape, p=share).astype(jnp.int32)
+    # A difference of two Gumbel variables is logistic, and reaches further than one uniform.
+    left, right = (jax.random.gumbel(k, shape, share.dtype, mode="high") for k in rank_keys)
+    sizes = (branches.sign * branches.scale)[branch] * jnp.exp(table(left - right, branch))
+    remedy = "sample_jumps has no derivative. Differentiate increments or simulate instead."
+    return refuse_derivative(sizes, remedy), fault

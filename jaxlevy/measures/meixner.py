@@ -29,9 +29,7 @@ class Meixner(AbstractMeasure):
     b: Real = parameter(Domain("between -pi and pi", -math.pi, math.pi))
     d: Real = parameter(NONNEGATIVE)
 
-    @property
-    def continues_past_strip(self) -> bool:
-        return True
+    continues_past_strip = True
 
     def branches(self) -> Branches:
         decay = math.pi + pair(self.b, -self.b)

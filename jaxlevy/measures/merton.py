@@ -33,13 +33,8 @@ class Merton(AbstractMeasure):
     mean: Real = parameter()
     std: Real = parameter(_SPREAD)
 
-    @property
-    def finitely_many(self) -> bool:
-        return True
-
-    @property
-    def continues_past_strip(self) -> bool:
-        return True
+    finitely_many = True
+    continues_past_strip = True
 
     def branches(self) -> Branches:
         centre = pair(-self.mean, self.mean)[:, None]

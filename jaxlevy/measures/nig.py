@@ -44,9 +44,7 @@ class NIG(AbstractMeasure):
     beta: Real = parameter(_SKEW)
     delta: Real = parameter(NONNEGATIVE)
 
-    @property
-    def continues_past_strip(self) -> bool:
-        return True
+    continues_past_strip = True
 
     def branches(self) -> Branches:
         decay = self.alpha + pair(self.beta, -self.beta)

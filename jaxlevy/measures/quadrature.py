@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +20,14 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
 
 
-def edges_within(
-    branches: Branches, low: Points, high: Points
-) -> Float[Array, "branches points edges"]:
-    """The edges, moved inside each interval. Cells outside it get no width."""
-    first, last = branches.edges[:, :1], branches.edges[:, -1:]
-    low = _clip(low, first, last)
-    high = _clip(high, low, last)
-    return _clip(branches.edges[:, None, :], low[..., None], high[..., None])
+def _gauss_terms(
+    branches: Branches, power: Points, start: Array, end: Array
+) -> tuple[Array, Array]:
+    """The log of the mass times `exp(power x)` at each interval's nodes, and their weights."""
+    nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, power.dtype))
+    widths = (end - start)[..., None]
+    x = start[..., None] + widths * nodes
+    return branches.log_shape_at(x) + power[..., None, None] * x, widths * weights
 
 
 def _log_power_tails(branches: Branches, power: Points, low: Points, high: Points) -> Array:
@@ -58,24 +58,20 @@ def log_moments(branches: Branches, *queries: tuple[Any, Any, Any]) -> list[PerB
         jnp.stack([jnp.broadcast_to(jnp.asarray(value, dtype), shape) for value in column], axis=1)
         for column in zip(*queries, strict=True)
     )
-    cuts = edges_within(branches, low, high)
-    nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, dtype))
-    widths = jnp.diff(cuts)[..., None]
-    x = cuts[..., :-1, None] + widths * nodes
-    logs = branches.log_shape_at(x) + power[..., None, None] * x
-    flat = (*power.shape, -1)
-    inside = log_sum(logs.reshape(flat), weights=(widths * weights).reshape(flat))
+    # The edges are moved inside each interval, so that cells outside it have no width.
+    first, last = branches.edges[:, :1], branches.edges[:, -1:]
+    start = _clip(low, first, last)
+    cuts = _clip(branches.edges[:, None, :], start[..., None], _clip(high, start, last)[..., None])
+    logs, weights = _gauss_terms(branches, power, cuts[..., :-1], cuts[..., 1:])
+    inside = log_sum(logs.reshape(*power.shape, -1), weights=weights.reshape(*power.shape, -1))
     parts = jnp.concatenate([inside[..., None], _log_power_tails(branches, power, low, high)], -1)
     return list((log_sum(parts) + power * jnp.log(branches.scale)[:, None]).T)
 
 
-def _log_cells(branches: Branches, power: Points, start: Array, end: Array) -> Array:
+def log_cells(branches: Branches, power: Points, start: Array, end: Array) -> Array:
     """The log of the integral of `exp(power x)` over intervals that each lie within one cell."""
-    nodes, weights = (v[None, None, None] for v in gauss_legendre(ORDER, power.dtype))
-    widths = (end - start)[..., None]
-    x = start[..., None] + widths * nodes
-    logs = jnp.maximum(branches.log_shape_at(x) + power[..., None, None] * x, LOG_ZERO)
-    return log_sum(logs, weights=widths * weights)
+    logs, weights = _gauss_terms(branches, power, start, end)
+    return log_sum(jnp.maximum(logs, LOG_ZERO), weights=weights)
 
 
 def _log_sums_before(logs: Float[Array, "... cells"]) -> Float[Array, "... cells"]:
@@ -91,7 +87,7 @@ def _log_sums_before(logs: Float[Array, "... cells"]) -> Float[Array, "... cells
     return jnp.moveaxis(tops + safe_log(totals), 0, -1)
 
 
-def log_moments_at_cutoff(
+def _log_moments_at_cutoff(
     branches: Branches, x: PerBranch, above: Sequence[Any], below: Sequence[Any]
 ) -> list[PerBranch]:
     """`log_moments` from `x` up for each power in `above`, then up to `x` for each in `below`.
@@ -107,7 +103,7 @@ def log_moments_at_cutoff(
     def from_far_end(values: Array) -> Array:
         return jnp.where(upward, values[..., ::-1], values)
 
-    cells = _log_cells(branches, power, edges[..., :-1], edges[..., 1:])
+    cells = log_cells(branches, power, edges[..., :-1], edges[..., 1:])
     whole = from_far_end(_log_sums_before(from_far_end(cells)))
 
     x = x[:, None, None]
@@ -122,7 +118,7 @@ def log_moments_at_cutoff(
         for values in (edges[..., :-1], edges[..., 1:], whole)
     )
     cut = _clip(x, edges[..., :1], edges[..., -1:])
-    part = _log_cells(branches, power, jnp.where(upward, cut, start), jnp.where(upward, end, cut))
+    part = log_cells(branches, power, jnp.where(upward, cut, start), jnp.where(upward, end, cut))
     low, high = jnp.where(upward, x, -np.inf)[..., 0], jnp.where(upward, np.inf, x)[..., 0]
     parts = jnp.concatenate([whole, part, _log_power_tails(branches, power, low, high)], axis=-1)
     return list((log_sum(parts) + power * jnp.log(branches.scale)[:, None]).T)
@@ -142,3 +138,24 @@ def weighted(branches: Branches, log_moment: PerBranch) -> PerBranch:
 def log_total(branches: Branches, log_moment: PerBranch) -> Float[Array, ""]:
     """The log of a moment over all branches. An empty one adds nothing, even if it diverges."""
     return log_sum(jnp.where(branches.weight > 0, log_moment + safe_log(branches.weight), LOG_ZERO))
+
+
+class Moments(NamedTuple):
+    tail_mass: Float[Array, "..."]
+    small_moment: Float[Array, "..."]
+    moment_ratio: Float[Array, "..."]
+
+
+def moments(branches: Branches, k: Float[Array, "..."], eps: Float[Array, "..."]) -> Moments:
+    """All three at once, so that they share one compilation."""
+
+    def evaluate(k: Array, eps: Array) -> tuple[Array, Array, Array]:
+        x = branches.coordinate(eps)
+        tail, small, *logs = _log_moments_at_cutoff(branches, x, above=[0], below=[k, 4, 2])
+        fourth, second = (log_total(branches, log) for log in logs)
+        diverges, empty = fourth > -LOG_ZERO / 2, second < LOG_ZERO / 2
+        ratio = jnp.exp(jnp.where(diverges | empty, LOG_ZERO, fourth - second))
+        ratio = jnp.where(diverges, jnp.inf, ratio)
+        return weighted(branches, tail).sum(), weighted(branches, small).sum(), ratio
+
+    return Moments(*jnp.vectorize(evaluate)(k, eps))

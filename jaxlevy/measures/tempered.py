@@ -49,12 +49,10 @@ def _power_remainder(
 class AbstractTempered(AbstractMeasure):
     """A family that is `Sides` under other parameters."""
 
+    continues_past_strip = True
+
     @abc.abstractmethod
     def _sides(self) -> Sides: ...
-
-    @property
-    def continues_past_strip(self) -> bool:
-        return True
 
     def branches(self) -> Branches:
         c, decay, alpha = self._sides()
@@ -212,9 +210,7 @@ class Kou(AbstractTempered):
     eta_up: Real = parameter(POSITIVE)
     eta_down: Real = parameter(POSITIVE)
 
-    @property
-    def finitely_many(self) -> bool:
-        return True
+    finitely_many = True
 
     def _sides(self) -> Sides:
         decays = pair(self.eta_down, self.eta_up)

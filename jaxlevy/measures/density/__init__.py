@@ -1,14 +1,13 @@
 """Measures that are given by nothing but their density.
 
 A built-in family knows where its mass lies, and gives the shared code cells that follow it. For a
-formula of the user's, a search has to find them. `survey` runs its steps:
+formula of the user's, a search has to find them. `search` runs its steps:
 
-1. `scan` evaluates the formula at very many sizes, and at the `suspects` for a narrow peak.
-2. `ends` finds the sizes past which the formula gives out, and `power_laws` continues it there.
-3. `cells` moves the edges of the cells to where the density varies.
-4. `valleys` cuts each side into branches with one mode each.
-5. `decay` reads how fast each tail falls, which bounds the exponential moments.
-6. `faults` checks the formula, and the cells against the scan.
+1. `scan` evaluates the formula at very many sizes, and wherever its own numbers suggest a peak.
+2. `ends` finds the sizes past which the formula gives out, and continues it there by power laws.
+3. `cells` moves the cells' edges to where the density varies, and cuts it into branches at valleys.
+4. `search` itself reads how fast each tail falls, which bounds the exponential moments.
+5. `faults` checks the formula, and the cells against the scan.
 
 The search has no derivative. `measure` then evaluates the formula on the cells, which has one.
 

@@ -1,29 +1,29 @@
-"""Cells that follow a user's density.
+"""Cells that follow a user's density, and their division into branches.
 
-Each stretch of `x` has a demand for cells: the root of the second difference of the log density
+Each interval of `x` has a demand for cells: the root of the second difference of the log density
 plus its rise, lowered where little mass lies. The edges are moved, round after round, until every
 cell holds the same demand. So they close in on peaks, kinks and steps.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.special import gauss_legendre, log_sum
+from ..._core.special import LOG_ZERO, gauss_legendre, log_sum
 from ..quadrature import ORDER
-from .ends import REACH, Ends, Sides
+from .ends import REACH, Ends, Shape, Sides
 from .scan import OFFSET, Scan, floor
 
-Shape = Callable[[Sides], Sides]
 PerCell = Float[Array, "2 cells"]
 
 # Each round samples a cell this many times, and so closes in on a step by this factor.
 _SAMPLES = 16
+# A valley is worth a branch from the first depth on, and needs one from the second.
+_SHALLOW_VALLEY, _DEEP_VALLEY = 0.7, 3.0
 
 
 def _roughness(x: Array, logs: Array, step: Any) -> tuple[Array, Array]:
@@ -32,10 +32,6 @@ def _roughness(x: Array, logs: Array, step: Any) -> tuple[Array, Array]:
     slope = jnp.minimum(jnp.abs(left), jnp.abs(right)) / jnp.maximum(step, 1e-20)
     size = jnp.abs(logs[..., 1:-1]) + (1 + jnp.abs(x[..., 1:-1])) * slope
     return right - left, 1e-5 + 6 * float(jnp.finfo(x.dtype).eps) * size
-
-
-def _widen(values: Array) -> Array:
-    return jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
 
 
 def _importance(found: Scan, x: Array, logs: Array) -> Array:
@@ -61,7 +57,7 @@ def _running_demand(found: Scan, ends: Ends) -> Sides:
     return jnp.cumsum(jnp.where(in_use, demand, 0), axis=1)
 
 
-def _noticed_between(x: Array, running: Sides, scan_step: float) -> Array:
+def _demand_from_scan(x: Array, running: Sides, scan_step: float) -> Array:
     """The scan's demand between neighbours in `x`, which counts even if they step over a peak."""
     position = jnp.clip((x + REACH) / scan_step - (2.5 + OFFSET), 0, running.shape[1] - 2)
     index = position.astype(jnp.int32)
@@ -69,11 +65,12 @@ def _noticed_between(x: Array, running: Sides, scan_step: float) -> Array:
     return jnp.diff(before + (after - before) * (position - index.astype(x.dtype)))
 
 
-def _seen_between(x: Array, step: Array, shape: Shape, found: Scan) -> Array:
+def _demand_from_samples(x: Array, step: Array, shape: Shape, found: Scan) -> Array:
     """The demand between neighbours in `x`, from the density at those points themselves."""
-    logs = jnp.maximum(shape(x.reshape(2, -1)).reshape(x.shape), floor(x))
+    logs = jnp.maximum(shape(x), floor(x))
     bend, noise = _roughness(x, logs, step)
-    curved = _widen(jnp.sqrt(jnp.maximum(jnp.abs(bend) - noise, 0)))
+    curved = jnp.sqrt(jnp.maximum(jnp.abs(bend) - noise, 0))
+    curved = jnp.concatenate([curved[..., :1], curved, curved[..., -1:]], axis=-1)
     varied = 0.35 * (curved[..., 1:] + curved[..., :-1]) + jnp.abs(jnp.diff(logs)) / 6
     higher = jnp.maximum(logs[..., 1:], logs[..., :-1])
     return jnp.minimum(varied, 1.5) * _importance(found, x[..., 1:], higher)
@@ -91,9 +88,9 @@ def place_edges(shape: Shape, found: Scan, ends: Ends, cells: int) -> Sides:
     def move(edges: Sides, _: None) -> tuple[Sides, None]:
         widths = jnp.diff(edges)[..., None]
         x, step = edges[:, :-1, None] + widths * fractions, widths / _SAMPLES
-        seen = _seen_between(x, step, shape, found)
-        # A straight stretch asks for cells by its length.
-        demand = jnp.maximum(seen, _noticed_between(x, running, found.step)) + step
+        seen = _demand_from_samples(x, step, shape, found)
+        # A straight part asks for cells by its length.
+        demand = jnp.maximum(seen, _demand_from_scan(x, running, found.step)) + step
         total = jnp.cumsum(demand.reshape(2, -1), axis=1)
         total = jnp.concatenate([jnp.zeros_like(low), total], axis=1)
         x = jnp.concatenate([x[..., :-1].reshape(2, -1), high], axis=1)
@@ -123,7 +120,40 @@ def sample_cells(shape: Shape, edges: Sides) -> Cells:
     nodes, weights = (v[None, None] for v in gauss_legendre(ORDER, edges.dtype))
     widths = jnp.diff(edges)[..., None]
     x = edges[:, :-1, None] + widths * np.concatenate([nodes, nodes / 2, (nodes + 1) / 2], axis=-1)
-    logs = shape(x.reshape(2, -1)).reshape(x.shape)
+    logs = shape(x)
     rules = np.kron([[1, 0, 0], [0, 0.5, 0.5]], weights[0]).astype(edges.dtype)[:, None, None]
     log_masses = log_sum(logs[None], weights=widths[None] * rules)
     return Cells(edges, logs[..., :ORDER], x[..., ORDER:], logs[..., ORDER:], *log_masses)
+
+
+def split_at_valleys(
+    cells: Cells, variance_share: PerCell, modes: int
+) -> tuple[Int[Array, "2 modes+1"], Bool[Array, "2 cells"]]:
+    """The first cell of each branch, and a deep valley that no branch was left for.
+
+    A table of sizes by rank would blur a valley, and so put jumps where the density has none.
+    Each round cuts at the cell with the greatest `depth * harm`. Its depth is the log of how far it
+    lies below the lower of the peaks on its two sides, within its present branch. Its harm is the
+    share of the variance beyond it, lessened if little mass lies before it.
+    """
+    count = cells.log_mass.shape[1]
+    number = np.arange(count, dtype=np.int32)
+    heights = jnp.maximum(cells.logs.max(axis=-1), floor(cells.edges[:, :1]) - 100)
+    # The first axis is the direction: from each cell, those before it and the rest.
+    order = np.stack([number[None] < number[:, None], number[None] >= number[:, None]])[:, None]
+
+    def cut(branch: Int[Array, "2 cells"], _: None) -> tuple[Array, tuple[Array, Array]]:
+        near = order & (branch[:, None] == branch[:, :, None])[None]
+        rows = jnp.stack([heights, cells.log_mass])[:, None, :, None]
+        peaks, (mass_before, mass_beyond) = jnp.max(jnp.where(near[None], rows, LOG_ZERO), axis=-1)
+        depth = jnp.where(jnp.diff(cells.edges) > 0, jnp.minimum(*peaks) - heights, 0)
+        harm = jnp.exp(jnp.minimum(mass_before - mass_beyond, 0))
+        harm *= jnp.sum(jnp.where(near[1], variance_share[:, None], 0), axis=-1)
+        score = jnp.where(depth > _SHALLOW_VALLEY, (harm + 1e-30) * depth, 0)
+        start = jnp.where(score.max(axis=1) > 0, jnp.argmax(score, axis=1), count).astype(np.int32)
+        harmful = (depth > _DEEP_VALLEY) & (harm > 1e-2) & (number[None] == start[:, None])
+        return branch + (number[None] >= start[:, None]), (start, harmful)
+
+    _, (starts, harmful) = lax.scan(cut, jnp.zeros((2, count), np.int32), length=modes)
+    first = jnp.zeros((2, 1), np.int32)
+    return jnp.concatenate([first, jnp.sort(starts[:-1].T), first + count], axis=1), harmful[-1]

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ..._core.derivatives import is_differentiated
 from ..._core.faults import Fault
 from ..._core.special import LOG_ZERO, gauss_legendre, horner
 from ..quadrature import ORDER
 from .cells import Cells, PerCell
-from .ends import SIGNS, Ends, Function, Sides, evaluate, signed_size
-from .power_laws import PowerLaws
+from .ends import SIGNS, Ends, Function, PowerLaws, Sides, evaluate, signed_size
 from .scan import Scan, floor
 
 # The estimated relative error from which a density is refused.
@@ -27,7 +26,7 @@ _STRIDE = 4
 def value_faults(found: Scan, ends: Ends, laws: PowerLaws, faded: Bool[Array, " 2"]) -> list[Fault]:
     """Why the formula is no Lévy density. `faded` marks the sides that end by underflowing."""
     x, faded = found.x, faded | ends.continued[:, 1]
-    # A sound formula may still give `inf * 0` at sizes far from all of its mass.
+    # A valid formula may still give `inf * 0` at sizes far from all of its mass.
     start = jnp.where(ends.continued[:, :1], jnp.log(ends.anchor[:, :1]), found.low + found.step)
     end = found.high + jnp.where(faded[:, None], -1.5 * found.step, math.log(10))
     matters = (x >= jnp.minimum(start, math.log(1e-6))) & (x <= end)
@@ -66,18 +65,18 @@ def value_faults(found: Scan, ends: Ends, laws: PowerLaws, faded: Bool[Array, " 
     ]
 
 
-def _against_finer_rule(found: Scan, cells: Cells, yardstick: PerCell) -> PerCell:
+def _against_finer_rule(found: Scan, cells: Cells, error_scale: PerCell) -> PerCell:
     """The error of each cell's mass, from the change when the cell is halved."""
-    change = jnp.exp(cells.fine_log_mass - yardstick) - jnp.exp(cells.log_mass - yardstick)
+    change = jnp.exp(cells.fine_log_mass - error_scale) - jnp.exp(cells.log_mass - error_scale)
     # No rule can check what lies within one rounding error of `z`, so that must be next to nothing.
     pinned = jnp.where(
         cells.edges[:, :-1, None] == found.pinned[None], found.pinned_logs[:, None], LOG_ZERO
     )
     highest = jnp.append(cells.fine_logs, pinned, axis=-1).max(axis=-1)
-    return 3 * jnp.abs(change) + jnp.exp(highest - yardstick) * float(jnp.finfo(change.dtype).eps)
+    return 3 * jnp.abs(change) + jnp.exp(highest - error_scale) * float(jnp.finfo(change.dtype).eps)
 
 
-def _against_scan(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) -> Sides:
+def _against_scan(found: Scan, ends: Ends, cells: Cells, error_scale: PerCell) -> Sides:
     """The mass by which the polynomial through a cell's nodes misses the scan, point by point."""
     x, logs, step = found.x[:, ::_STRIDE], found.logs[:, ::_STRIDE], _STRIDE * found.step
     nodes = 2 * gauss_legendre(ORDER, np.float64)[0] - 1
@@ -86,7 +85,7 @@ def _against_scan(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) -> 
     powers = jnp.matmul(cells.logs - centre[..., None], to_powers.T[None], precision="highest")
     # No polynomial follows a cell in which the density underflows. Its height bounds the scan's.
     broken = cells.logs.min(axis=-1) < LOG_ZERO / 2
-    columns = [jnp.diff(cells.edges), cells.middle, yardstick, broken, cells.logs.max(-1), centre]
+    columns = [jnp.diff(cells.edges), cells.middle, error_scale, broken, cells.logs.max(-1), centre]
     table = jnp.append(jnp.stack(columns, axis=-1), powers, axis=-1)
     rows = jax.vmap(lambda rows, edges: rows[jnp.searchsorted(edges[1:-1], x[0])])(
         table, cells.edges
@@ -103,10 +102,10 @@ def _against_scan(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) -> 
     return jnp.where(compared, missed, 0)
 
 
-def quadrature_fault(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) -> Fault:
-    """Whether the cells miss something. An error counts relative to `exp(yardstick)`."""
-    in_cells = _against_finer_rule(found, cells, yardstick)
-    in_scan = _against_scan(found, ends, cells, yardstick)
+def quadrature_fault(found: Scan, ends: Ends, cells: Cells, error_scale: PerCell) -> Fault:
+    """Whether the cells miss something. An error counts relative to `exp(error_scale)`."""
+    in_cells = _against_finer_rule(found, cells, error_scale)
+    in_scan = _against_scan(found, ends, cells, error_scale)
     errors = jnp.stack([in_cells.max(), in_scan.sum()])
     candidates = [(cells.middle, in_cells), (found.x[:, ::_STRIDE], in_scan)]
     places = jnp.stack([signed_size(x).ravel()[jnp.argmax(error)] for x, error in candidates])
@@ -119,14 +118,14 @@ def quadrature_fault(found: Scan, ends: Ends, cells: Cells, yardstick: PerCell) 
 
 
 def derivative_faults(
-    density: Function, ends: Ends, edges: Sides, yardstick: PerCell, rough_at: Float[Array, ""]
+    density: Function, ends: Ends, edges: Sides, error_scale: PerCell, bad_gradient_at: Array
 ) -> list[Fault]:
     """What makes a derivative in the density's parameters wrong, if one is being taken.
 
     A step that moves with a parameter shows as a large second difference in that parameter.
     """
     # A new lambda, because JAX caches traces by a function's identity.
-    explicit, parameters = jax.closure_convert(lambda z: density(z), ends.harmless)
+    explicit, parameters = jax.closure_convert(lambda z: density(z), ends.safe_z)
     if not parameters:
         return []
     moving = [is_differentiated(value) for value in parameters]
@@ -144,15 +143,15 @@ def derivative_faults(
 
     down, still, up = values = jax.vmap(nudged)(jnp.array([-nudge, 0, nudge], z.dtype))
     step = jnp.abs(down + up - 2 * still)
-    matters = jnp.log(step * jnp.abs(z)) > yardstick + math.log(1e-2)
+    matters = jnp.log(step * jnp.abs(z)) > error_scale + math.log(1e-2)
     differentiated = jnp.stack(moving).any()
     return [
         Fault(
-            differentiated & (rough_at != 0),
+            differentiated & (bad_gradient_at != 0),
             "The density's own gradient is not finite near z={:.3g}. Look for a jnp.where whose "
             "unused side is NaN or infinite there, and write that side with abs(z); or use "
             "float64.",
-            (rough_at,),
+            (bad_gradient_at,),
         ),
         Fault(
             differentiated & matters & (step > 0.2 * values.max(axis=0)),

@@ -22,10 +22,9 @@ from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
 from ..cumulant import jump_cumulant
-from .ends import REACH
+from .ends import REACH, extend
 from .faults import derivative_faults
-from .power_laws import fit_power_laws, log_shape
-from .survey import Survey, survey
+from .search import Findings, search
 
 # Past the sizes that are searched, a heavy tail gets cells until its mass has fallen by these logs.
 _FAR_DEPTHS = np.linspace(2.5, 40, 16)
@@ -112,21 +111,21 @@ class AbstractDensity(AbstractMeasure):
 
         return traced_identity(user_code, self, np.ones((), common_dtype(self)))
 
-    def _survey(self) -> Survey:
+    def _search(self) -> Findings:
         dtype = common_dtype(self)
         arrays, rest = eqx.partition(cast(self, dtype), eqx.is_array)
         program = jax.make_jaxpr(lambda z: self._checked_density(z))(np.ones((), dtype))
         if jax.tree.leaves(arrays) or is_traced(program.consts):
-            return _traced_survey(eqx.combine(lax.stop_gradient(arrays), rest), self.fingerprint())
-        return jax.tree.map(jnp.asarray, _constant_survey(self, self.fingerprint()))
+            return _traced_search(eqx.combine(lax.stop_gradient(arrays), rest), self.fingerprint())
+        return jax.tree.map(jnp.asarray, _constant_search(self, self.fingerprint()))
 
-    def _sides(self, found: Survey) -> Branches:
+    def _sides(self, found: Findings) -> Branches:
         """One branch a side, which is all that the quadrature needs."""
-        laws = fit_power_laws(self._checked_density, found.ends)
+        log_shape, laws = extend(self._checked_density, found.ends)
         no_law = np.array([[-np.inf, np.inf]], np.float32)
         inner, outer = jnp.where(found.ends.continued, laws.index, no_law).T
         return two_sided(
-            functools.partial(log_shape, self._checked_density, found.ends, laws),
+            log_shape,
             weight=1,
             scale=jnp.ones((), found.edges.dtype),
             inner_index=inner,
@@ -135,20 +134,21 @@ class AbstractDensity(AbstractMeasure):
         )
 
     def branches(self) -> Branches:
-        found, modes = self._survey(), self.max_modes
+        found, modes = self._search(), self.max_modes
         sides = self._sides(found)
         index = lax.stop_gradient(jnp.maximum(sides.outer_index, 1e-3))[:, None]
         far = sides.edges[:, -1:] + _FAR_DEPTHS.astype(index.dtype)[None] / index
         edges = jnp.concatenate([sides.edges, far], axis=1)
         # Each branch takes the edges of its own cells, and repeats the last to fill its row.
         start, end = found.starts[:, :-1], found.starts[:, 1:]
-        used, is_last = (start < end).reshape(-1, 1), end == found.starts[:, -1:]
-        first = jnp.where(start < end, start, 0)[..., None]
+        used, is_last = start < end, end == found.starts[:, -1:]
+        first = jnp.where(used, start, 0)[..., None]
         last = jnp.where(is_last, edges.shape[1] - 1, end)[..., None]
         chosen = jnp.minimum(first + np.arange(edges.shape[1], dtype=np.int32)[None, None], last)
 
         def branch_shape(x: Points) -> Points:
-            return jnp.where(used, sides.log_shape(x.reshape(2, -1)).reshape(x.shape), LOG_ZERO)
+            logs = sides.log_shape(x.reshape(2, -1)).reshape(x.shape)
+            return jnp.where(used.reshape(-1, 1), logs, LOG_ZERO)
 
         return Branches(
             sign=jnp.repeat(sides.sign, modes),
@@ -156,9 +156,7 @@ class AbstractDensity(AbstractMeasure):
             scale=jnp.ones(2 * modes, edges.dtype),
             edges=jax.vmap(jnp.take)(edges, chosen).reshape(2 * modes, -1),
             inner_index=jnp.where(start == 0, sides.inner_index[:, None], -jnp.inf).ravel(),
-            outer_index=jnp.where(
-                is_last & (start < end), sides.outer_index[:, None], jnp.inf
-            ).ravel(),
+            outer_index=jnp.where(is_last & used, sides.outer_index[:, None], jnp.inf).ravel(),
             log_shape=branch_shape,
             family=(0,) * (2 * modes),
         )
@@ -166,32 +164,31 @@ class AbstractDensity(AbstractMeasure):
     def unchecked_cumulant(self, s: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         value = self.closed_form_cumulant(s)
         if value is None:
-            complex_s = s.astype(jnp.promote_types(s.dtype, "complex64"))
-            value = jump_cumulant(self._sides(self._survey()), complex_s)
+            value = jump_cumulant(self._sides(self._search()), s)
         return (value if jnp.iscomplexobj(s) else jnp.real(value)).astype(s.dtype)
 
     def strip(self) -> tuple[Real, Real]:
-        below, above = self._survey().decay
+        below, above = self._search().decay
         return -below, above
 
     def faults(self) -> list[Fault]:
-        found = self._survey()
-        findings = found.ends, found.edges, found.yardstick, found.rough_at
+        found = self._search()
+        findings = found.ends, found.edges, found.error_scale, found.bad_gradient_at
         return found.faults.faults() + derivative_faults(self._checked_density, *findings)
 
 
 @eqx.filter_jit
-def _traced_survey(measure: AbstractDensity, _fingerprint: Hashable) -> Survey:
+def _traced_search(measure: AbstractDensity, _fingerprint: Hashable) -> Findings:
     """Traced once, however often a computation asks for it."""
     settings = measure.resolution, tuple(measure.peaks), measure.cells, measure.max_modes
-    return lax.stop_gradient(survey(measure._checked_density, common_dtype(measure), *settings))
+    return lax.stop_gradient(search(measure._checked_density, common_dtype(measure), *settings))
 
 
 @functools.lru_cache(maxsize=64)
-def _constant_survey(measure: AbstractDensity, fingerprint: Hashable) -> Survey:
+def _constant_search(measure: AbstractDensity, fingerprint: Hashable) -> Findings:
     """With no parameters it is run now, and is no part of the code that is being compiled."""
     with jax.sharding.use_abstract_mesh(NO_MESH):
-        run = jax.jit(lambda: _traced_survey(measure, fingerprint)).lower().compile()
+        run = jax.jit(lambda: _traced_search(measure, fingerprint)).lower().compile()
         return jax.device_get(run())
 
 
