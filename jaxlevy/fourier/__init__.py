@@ -11,10 +11,8 @@ conjugate, so each is the imaginary part of the upper half, over `pi`.
 The files follow the order of the work:
 
 1. `spectrum` reads the law's centre, width and highest frequency from `M` on its two axes.
-2. `saddles` finds where each point would cross the axis, and lets similar points share a path.
-3. `contours` gives each path its shape and its nodes.
-4. `sums` adds up the trapezoid rule.
-5. `inversion` runs those steps, and estimates the error.
+2. `contours` leads a path through each point's saddle, and lets similar points share one.
+3. `inversion` adds up the trapezoid rule along them, and estimates its error.
 
 `density` makes a likelihood and residuals of that. `families` has all that depends on the family.
 """

@@ -20,9 +20,8 @@ from .._core.faults import Fault
 from .._core.paths import any_path
 from ..process import LevyProcess
 from .families import FromPeak
-from .inversion import boundary_faults, invert
-from .spectrum import NEGLIGIBLE_ATOM, Spectrum, negligible_depth, survey
-from .sums import MOST_BLOCKS
+from .inversion import MOST_BLOCKS, boundary_faults, invert
+from .spectrum import NEGLIGIBLE_ATOM, Spectrum, find_spectrum, negligible_depth
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
 TOLERANCE = 1e-3
@@ -84,19 +83,21 @@ def _invert_open_points(
     return lax.scan(if_needed, found, jnp.array([1, MOST_BLOCKS], x.dtype))[0]
 
 
-def _normal_log_density(process: LevyProcess, dt: Array, dz: Array) -> tuple[Array, list[Fault]]:
-    spread = process.volatility * jnp.sqrt(dt)
-    score = (dz - process.drift * dt) / spread
-    logs = -(score**2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2
+def _brownian_scores(process: LevyProcess, dt: Array, dz: Array) -> tuple[Array, list[Fault]]:
+    score = (dz - process.drift * dt) / (process.volatility * jnp.sqrt(dt))
     message = "The driver has no jumps and no volatility, so a step has no density."
-    return logs, [Fault(process.volatility == 0, message)]
+    return score, [Fault(process.volatility == 0, message)]
 
 
-def _about_its_peak(process: LevyProcess, dt: Array) -> tuple[LevyProcess, Array]:
-    """The process with its jumps measured from their peak, and the speed of that."""
+def _about_its_peak(
+    process: LevyProcess, dt: Array, dz: Array
+) -> tuple[LevyProcess, Spectrum, Array, Array]:
+    """The process measured from its peak, its spectrum, the peak's speed, and each move from it."""
     assert process.measure is not None
     from_peak = FromPeak(process.measure, lax.stop_gradient(dt.min()))
-    return eqx.tree_at(lambda p: p.measure, process, from_peak), from_peak.speed
+    centred, speed = eqx.tree_at(lambda p: p.measure, process, from_peak), from_peak.speed
+    spectrum = find_spectrum(centred, dt).for_derivatives()
+    return centred, spectrum, speed, dz - (process.drift + speed) * dt
 
 
 def log_step_density(
@@ -109,9 +110,10 @@ def log_step_density(
     """The log density of each move `dz` in its time `dt`. Faults name the step by its `row`."""
     measure = process.measure
     if measure is None:
-        return _normal_log_density(process, dt, dz)
-    centred, speed = _about_its_peak(process, dt)
-    x, spectrum = dz - (process.drift + speed) * dt, survey(centred, dt).for_derivatives()
+        score, faults = _brownian_scores(process, dt, dz)
+        spread = process.volatility * jnp.sqrt(dt)
+        return -(score**2) / 2 - jnp.log(spread) - math.log(2 * math.pi) / 2, faults
+    centred, spectrum, speed, x = _about_its_peak(process, dt, dz)
 
     own = measure.closed_form_log_density(dz, dt, process.drift, process.volatility)
     own = jnp.full_like(x, jnp.nan) if own is None else own
@@ -122,7 +124,7 @@ def log_step_density(
     inexact_speed = jnp.where(jnp.isnan(own), 8 * jnp.abs(speed), 0)
     rounding = float(np.finfo(x.dtype).eps) * (jnp.abs(dz) + inexact_speed * dt)
     # Near a sharp peak, the log density changes by about 1 over the distance to it.
-    distance = jnp.abs(x) + negligible_depth(x.dtype) / spectrum.reach
+    distance = jnp.abs(x) + negligible_depth(x.dtype) / spectrum.bandwidth
     on_peak = (found.logs == jnp.inf) | (rounding > _LARGEST_ERROR * distance)
     if nodes is None:
         on_peak |= (x == 0) & ~found.resolved
@@ -145,10 +147,8 @@ def normal_scores(
 ) -> tuple[Float[Array, " steps"], list[Fault]]:
     """The standard normal with the quantile of each move. The arguments are as for its density."""
     if process.measure is None:
-        score = (dz - process.drift * dt) / (process.volatility * jnp.sqrt(dt))
-        return score, _normal_log_density(process, dt, dz)[1]
-    centred, speed = _about_its_peak(process, dt)
-    x, spectrum = dz - (process.drift + speed) * dt, survey(centred, dt).for_derivatives()
+        return _brownian_scores(process, dt, dz)
+    centred, spectrum, _, x = _about_its_peak(process, dt, dz)
     blocks = None if nodes else jnp.asarray(MOST_BLOCKS, x.dtype)
     (_, logs), (_, errors), _ = invert(
         centred, spectrum, dt, x, tails=True, nodes=nodes, blocks=blocks
@@ -156,13 +156,10 @@ def normal_scores(
     scores = spectrum.side_of(x) * _normal_quantile_above(logs)
     smoothing = jnp.maximum(jnp.abs(x), spectrum.width) / jnp.sqrt(dt)
     unresolved = ~(errors <= _TAIL_TOLERANCE * (1 - logs)) | ~jnp.isfinite(scores)
+    message = _UNRESOLVED.replace("density", "quantile")
     return scores, [
         Fault(spectrum.atom > NEGLIGIBLE_ATOM, _HAS_ATOM, (row, spectrum.atom)),
-        Fault(
-            unresolved,
-            _UNRESOLVED.replace("density", "quantile"),
-            (row, dz, dt, spectrum.width, smoothing),
-        ),
+        Fault(unresolved, message, (row, dz, dt, spectrum.width, smoothing)),
     ]
 
 

@@ -18,16 +18,14 @@ from ..process import LevyProcess
 from .families import recurring_decay
 
 # The real arguments at which the cumulant is tabulated, on each side of 0.
-RUNGS = 512
+TILTS = 512
+# A law has a density if its atoms have no more probability than this.
+NEGLIGIBLE_ATOM = 1e-9
 
 
 def negligible_depth(dtype: DTypeLike) -> float:
     """A term that is smaller than another by `exp` of this is lost in its rounding."""
     return 18.0 if dtype == np.float32 else 32.0
-
-
-# A law has a density if its atoms have no more probability than this.
-NEGLIGIBLE_ATOM = 1e-9
 
 
 class Spectrum(NamedTuple):
@@ -37,16 +35,16 @@ class Spectrum(NamedTuple):
     centre: Float[Array, " times"]
     width: Float[Array, " times"]
     # The frequency past which the characteristic function is negligible.
-    reach: Float[Array, " times"]
+    bandwidth: Float[Array, " times"]
     # At each of `_log_frequencies`, the speed at which detail of that fineness travels.
     speeds: Float[Array, " frequencies"]
     # The probability of the moves that have no density.
     atom: Float[Array, " times"]
     # Real arguments `s` that lead away from 0 on each side, with the cumulant at them, and a
     # penalty for coming close to 0 or to the end of the strip. All are 0 for a heavy tail.
-    tilts: Float[Array, "2 rungs"]
-    cumulants: Float[Array, "2 rungs"]
-    barriers: Float[Array, "2 rungs"]
+    tilts: Float[Array, "2 tilts"]
+    cumulants: Float[Array, "2 tilts"]
+    barriers: Float[Array, "2 tilts"]
     # The index of the heaviest power-law tail, or infinity.
     tail_index: Float[Array, ""]
 
@@ -62,15 +60,15 @@ class Spectrum(NamedTuple):
 
     def at(self, index: Int[Array, " chosen"]) -> "Spectrum":
         """The spectrum for some of its times."""
-        names = ("centre", "width", "reach", "atom")
+        names = ("centre", "width", "bandwidth", "atom")
         return self._replace(**{name: getattr(self, name)[index] for name in names})
 
     def for_derivatives(self) -> "Spectrum":
         """The same, reaching further where decay is slow: each derivative weighs frequency more."""
-        slowness = self.reach * self.width / negligible_depth(self.reach.dtype)
-        highest = np.exp(_log_frequencies(self.reach.dtype)[-1])
-        reach = self.reach * jnp.sqrt(jnp.maximum(slowness, 1))
-        return self._replace(reach=jnp.minimum(reach, highest))
+        slowness = self.bandwidth * self.width / negligible_depth(self.bandwidth.dtype)
+        highest = np.exp(_log_frequencies(self.bandwidth.dtype)[-1])
+        bandwidth = self.bandwidth * jnp.sqrt(jnp.maximum(slowness, 1))
+        return self._replace(bandwidth=jnp.minimum(bandwidth, highest))
 
 
 def _log_frequencies(dtype: DTypeLike) -> np.ndarray:
@@ -79,10 +77,12 @@ def _log_frequencies(dtype: DTypeLike) -> np.ndarray:
     return np.linspace(-span, span, count, dtype=dtype)
 
 
-def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Array, Array, Array]:
+def _tilt_table(
+    process: LevyProcess, longest: Array, shortest: Array
+) -> tuple[Array, Array, Array]:
     """Tilts in geometric steps, away from 0 at first and then towards the end of the strip.
 
-    Rung `r` is at `1 / (1 / r + 1 / edge)`, for `r` from below `1 / longest` to beyond the edge, or
+    They are `1 / (1 / r + 1 / edge)`, for `r` from below `1 / longest` to beyond the edge, or
     with no edge beyond `1 / shortest`. Also returns the cumulants and the barriers of `Spectrum`.
     """
     assert process.measure is not None
@@ -92,7 +92,7 @@ def _ladder(process: LevyProcess, longest: Array, shortest: Array) -> tuple[Arra
     edge = jnp.where(heavy, 1 / shortest, edge)
     low = jnp.log(jnp.minimum(1 / longest, edge)) - 5
     high = jnp.where(jnp.isinf(edge), 10 - jnp.log(shortest), jnp.log(edge) + 10)
-    log_step = low + (high - low) * np.linspace(0, 1, RUNGS, dtype=dtype)[None]
+    log_step = low + (high - low) * np.linspace(0, 1, TILTS, dtype=dtype)[None]
     step = jnp.exp(log_step)
     tilts = jnp.where(heavy, 0, np.array([[-1], [1]], dtype) * step / (1 + step / edge))
     cumulants = process.measure.unchecked_cumulant(tilts) + (tilts * process.volatility) ** 2 / 2
@@ -111,7 +111,7 @@ def _first_frequencies(
     return u[jax.vmap(search)(decays[:, :-1], levels)]
 
 
-def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
+def find_spectrum(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     """The spectrum of a process that has a measure, at positive times."""
     process, t = frozen((process, t))
     assert process.measure is not None
@@ -120,7 +120,7 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     # `abs(M(i u))` is `exp(-t decay)`, and never again more than `exp(-t lasting)`.
     decay = (u * process.volatility) ** 2 / 2 - exponent.real
     lasting = decay - recurring_decay(process.measure, u)
-    bulk_frequency, reach = _first_frequencies(u, decay, lasting, t)
+    bulk_frequency, bandwidth = _first_frequencies(u, decay, lasting, t)
     width = 1 / bulk_frequency
 
     branches = process.measure.branches()
@@ -129,8 +129,8 @@ def survey(process: LevyProcess, t: Float[Array, " times"]) -> Spectrum:
     smoothing_rate = jnp.where(jnp.isfinite(lasting), lasting, 0).max()
     atom = jnp.where(finitely_many, jnp.exp(-t * smoothing_rate), 0)
     # Where a one-sided law ends, its saddles lie as far out as its highest frequencies.
-    finest = jnp.minimum(width, 30 / reach).min()
-    ladder = _ladder(process, jnp.maximum(width.max(), branches.scale.max()), finest)
+    finest = jnp.minimum(width, 30 / bandwidth).min()
+    table = _tilt_table(process, jnp.maximum(width.max(), branches.scale.max()), finest)
     tail_index = jnp.where(empty, jnp.inf, branches.outer_index).min()
-    spectrum = Spectrum(t, width, reach, exponent.imag / u, atom, *ladder, tail_index)
+    spectrum = Spectrum(t, width, bandwidth, exponent.imag / u, atom, *table, tail_index)
     return spectrum._replace(centre=t * spectrum.speed_at(bulk_frequency))

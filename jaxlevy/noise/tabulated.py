@@ -13,7 +13,7 @@ from .._core.faults import Fault, report
 from .._core.piecewise import Grid, Piecewise
 from .._core.special import fast_log
 from ..fourier.inversion import boundary_faults, invert
-from ..fourier.spectrum import NEGLIGIBLE_ATOM, Spectrum, survey
+from ..fourier.spectrum import NEGLIGIBLE_ATOM, Spectrum, find_spectrum
 from ..grid import Spacing
 from ..process import LevyProcess
 from .base import AbstractLaw, AbstractScheme
@@ -113,7 +113,7 @@ def _tabulate(
     process: LevyProcess, dt: Array, nodes: int | None
 ) -> tuple[Array, Piecewise, Array, Array]:
     """The centre, the quantiles about it, the mass of any atoms, and the table's error."""
-    spectrum = survey(process, dt[None])
+    spectrum = find_spectrum(process, dt[None])
     points = _spread_points(spectrum, lax.stop_gradient(dt))
     (centre,), (width,) = spectrum.centre, spectrum.width
     x = centre + width * _sinh(points)
