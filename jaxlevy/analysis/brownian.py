@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -11,9 +10,8 @@ from .._core.arrays import Real, as_count
 from ..estimation.estimate import Estimate
 from ..measures.base import AbstractMeasure
 from ..terms.sde import SDE, as_sde
-from .coupling import Coupled, Coupling
+from .coupling import Coupled, PathCoupling, largest_gap
 from .inputs import as_measure, as_number, log_moments_of, second_and_fourth
-from .paths import Equation, largest_gap, mean_gap
 
 
 class BrownianBound(NamedTuple):
@@ -60,11 +58,8 @@ def brownian_paths(
     Returns:
         `true` and `approximate`, each of shape `(paths, steps * refine + 1, *state)`.
     """
-    equation = Equation(sde, x0)
-    with jax.enable_x64(True):
-        coupling = Coupling(sde.driver, None, t1, steps, refine, paths, key)
-        states = ([equation.solve(coupling.t1, dz) for dz in pair] for pair in coupling.chunks())
-        return coupling.collect(states, equation.x0.shape, equation.dtype)
+    coupling = PathCoupling(sde, x0, None, t1, steps, refine, paths, key)
+    return coupling.collect(coupling.solutions(), coupling.x0.shape, coupling.dtype)
 
 
 def brownian_error(
@@ -86,14 +81,8 @@ def brownian_error(
     Returns:
         The error, with its standard error.
     """
-    equation, paths = Equation(sde, x0), as_count(paths, "paths", 2)
-    with jax.enable_x64(True):
-        coupling = Coupling(sde.driver, None, t1, steps, refine, paths, key)
-        gaps = [
-            largest_gap(*(equation.solve(coupling.t1, side) for side in pair))
-            for pair in coupling.chunks()
-        ]
-        return mean_gap(gaps, coupling, equation.dtype)
+    coupling = PathCoupling(sde, x0, None, t1, steps, refine, as_count(paths, "paths", 2), key)
+    return coupling.mean([largest_gap(*pair) for pair in coupling.solutions()])
 
 
 def brownian_bound(measure: AbstractMeasure, *, max_p: Real = 32) -> BrownianBound:

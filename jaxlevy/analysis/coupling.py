@@ -1,8 +1,12 @@
-"""Lemma 7: a driver's true increments and a scheme's, on one probability space."""
+"""Lemma 7: a driver's true increments and a scheme's, on one probability space.
+
+They and their paths are computed in float64, since a gap can be far below float32's rounding.
+"""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,31 +15,32 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._backend import check_output_fits, over_paths
-from .._core.arrays import Real, as_count, cast, common_dtype
+from .._core.arrays import Real, as_count, as_float, cast, common_dtype
 from .._core.faults import compiled, enforce
 from .._core.parameters import parameter_faults
+from ..estimation.estimate import Estimate, from_samples
 from ..grid import Spacing, equal_spacing
+from ..integrate.replay import replay
 from ..measures.base import model_faults
 from ..noise.base import AbstractScheme
 from ..noise.blocks import Block, Blocks
 from ..noise.jump_diffusion import JumpDiffusion
 from ..noise.random.source import Source
 from ..noise.random.threefry import key_words
-from ..noise.small_jumps import (
-    MOST_JUMPS_IN_A_BLOCK,
-    AbstractCutoffScheme,
-    GaussianSmallJumps,
-)
+from ..noise.small_jumps import MOST_JUMPS_IN_A_BLOCK, AbstractCutoffScheme, GaussianSmallJumps
 from ..noise.splitting import split
 from ..process import AbstractDriver, LevyProcess, as_driver
+from ..terms.sde import SDE, as_sde
 from .inputs import as_number, require_concrete
-from .pieces import Pieces, small_jumps
+from .lattice import Pieces, small_jumps
 from .quantiles import Quantiles, resolve
 
 # Increments held at a time.
 _CHUNK = 2**20
 # Increments are independent, so rows of one length serve any steps and paths, and compile once.
 _ROW = 32
+# With fewer small jumps than this in all paths together, their spread is no guide to the error.
+_FEWEST_JUMPS = 30
 
 
 class Coupled(NamedTuple):
@@ -116,8 +121,7 @@ def as_cutoff_scheme(scheme: object) -> AbstractCutoffScheme:
 class Coupling:
     """Increments over `steps * refine` fine steps, whose sums over each step obey Lemma 7.
 
-    With no scheme, every jump counts as small: the Brownian approximation. Build it and use it
-    with float64 enabled.
+    With no scheme, every jump counts as small: the Brownian approximation.
     """
 
     def __init__(
@@ -136,12 +140,13 @@ class Coupling:
         self.steps, self.refine = as_count(steps, "steps"), as_count(refine, "refine")
         self.fine_steps = as_count(self.steps * self.refine, "steps * refine")
         check_output_fits(self.fine_steps * 8 * 16, None, "Take fewer steps.")
-        self.driver, scheme = cast((driver, scheme), np.float64)
-        enforce(None, parameter_faults((self.driver, scheme)))
-        self.components = [
-            _component(process, scheme, self.t1, self.steps, self.refine)
-            for process in self.driver.components()
-        ]
+        with jax.enable_x64(True):
+            self.driver, scheme = cast((driver, scheme), np.float64)
+            enforce(None, parameter_faults((self.driver, scheme)))
+            self.components = [
+                _component(process, scheme, self.t1, self.steps, self.refine)
+                for process in self.driver.components()
+            ]
 
     def _draw(self, part: _Component, paths: int, key: PRNGKeyArray) -> np.ndarray:
         shared_key, small_key = jax.random.split(key)
@@ -158,22 +163,78 @@ class Coupling:
             scores = scores[..., None] / self.refine + bridge - bridge.mean(axis=-1, keepdims=True)
         return shared + np.reshape([small, part.stand_in * scores], (2, paths, -1))
 
-    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def chunks(self) -> Iterator[Float[np.ndarray, "2 paths steps ..."]]:
         """True and approximate increments, in equal chunks that hold at least `paths` paths."""
         count = min(-(-self.paths * self.fine_steps // _CHUNK), self.paths)
         for chunk in range(count):
-            keys = jax.random.split(jax.random.fold_in(self.key, chunk), len(self.components))
-            pairs = zip(self.components, keys, strict=True)
-            drawn = [self._draw(part, -(-self.paths // count), key) for part, key in pairs]
-            true, approximate = np.asarray(self.driver.mix(jnp.asarray(np.stack(drawn, axis=-1))))
-            yield true, approximate
+            with jax.enable_x64(True):
+                keys = jax.random.split(jax.random.fold_in(self.key, chunk), len(self.components))
+                pairs = zip(self.components, keys, strict=True)
+                drawn = [self._draw(part, -(-self.paths // count), key) for part, key in pairs]
+                both = np.asarray(self.driver.mix(jnp.asarray(np.stack(drawn, axis=-1))))
+            yield both
 
-    def collect(self, chunks: Any, shape: tuple[int, ...], dtype: np.dtype) -> Coupled:
+    def collect(self, chunks: Iterable, shape: tuple[int, ...], dtype: np.dtype) -> Coupled:
         """Join pairs of chunks, in which one time of one path has this shape."""
         size = 4 * self.paths * self.fine_steps * math.prod(shape) * dtype.itemsize
         check_output_fits(size, None, "Run fewer paths or fewer steps.")
         sides = zip(*([np.asarray(side, dtype) for side in pair] for pair in chunks), strict=True)
         return Coupled(*(jnp.asarray(np.concatenate(side)[: self.paths]) for side in sides))
+
+
+class PathCoupling(Coupling):
+    """Euler paths of an SDE on coupled increments."""
+
+    def __init__(
+        self,
+        sde: SDE,
+        x0: Real,
+        scheme: AbstractCutoffScheme | None,
+        t1: Real,
+        steps: int,
+        refine: int,
+        paths: int,
+        key: PRNGKeyArray,
+    ):
+        self.sde, self.x0 = as_sde(sde), as_float(x0, "x0")
+        require_concrete(self.sde, self.x0)
+        self.dtype = common_dtype(self.sde, self.x0)
+        super().__init__(sde.driver, scheme, t1, steps, refine, paths, key)
+
+    def solve(self, increments: np.ndarray) -> np.ndarray:
+        """The states of each path, the start included."""
+        paths, steps = increments.shape[:2]
+        ts = np.linspace(0, self.t1, steps + 1)
+        with jax.enable_x64(True):
+            return np.asarray(replay(self.sde, self.x0, ts, (increments,), paths, []))
+
+    def solutions(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The true and the approximate paths of each chunk."""
+        return ((self.solve(true), self.solve(approximate)) for true, approximate in self.chunks())
+
+    def mean(self, gaps: Sequence[np.ndarray]) -> Estimate:
+        """The mean of a number for each path, from its chunks."""
+        for part in self.components:
+            pieces = part.coarse.pieces
+            # The variance squared over the fourth cumulant counts the jumps that matter.
+            seen = np.inf if pieces.largest == 0 else 1 / pieces.standard_cumulant(4)
+            seen *= self.paths * self.steps
+            if seen < _FEWEST_JUMPS:
+                warnings.warn(
+                    f"All {self.paths} paths together have only about {seen:.2g} of the small "
+                    "jumps that cause this error, so it may be far above the estimate and its "
+                    f"standard error. Use at least {np.ceil(self.paths * _FEWEST_JUMPS / seen):.3g}"
+                    " paths.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        with jax.enable_x64(True):
+            return cast(from_samples(np.concatenate(gaps)[: self.paths]), self.dtype)
+
+
+def largest_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The largest squared Euclidean distance over time, for each path."""
+    return ((first - second) ** 2).reshape(*first.shape[:2], -1).sum(axis=-1).max(axis=1)
 
 
 def coupled_increments(
@@ -201,7 +262,5 @@ def coupled_increments(
     Returns:
         `true` and `approximate`, each of shape `(paths, steps, *driver.shape)`.
     """
-    scheme, dtype = as_cutoff_scheme(scheme), common_dtype(driver)
-    with jax.enable_x64(True):
-        coupling = Coupling(driver, scheme, t1, steps, 1, paths, key)
-        return coupling.collect(coupling.chunks(), driver.shape, dtype)
+    coupling = Coupling(driver, as_cutoff_scheme(scheme), t1, steps, 1, paths, key)
+    return coupling.collect(coupling.chunks(), driver.shape, common_dtype(driver))

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from .._core.arrays import Real, as_count
 from ..estimation.estimate import Estimate
 from ..noise.base import AbstractScheme
 from ..terms.sde import SDE
-from .coupling import Coupling, as_cutoff_scheme
-from .paths import Equation, largest_gap, mean_gap
+from .coupling import PathCoupling, as_cutoff_scheme, largest_gap
 
 
 class ErrorTerms(NamedTuple):
@@ -54,14 +52,9 @@ def strong_error(
     Returns:
         The error, with its standard error.
     """
-    equation, scheme = Equation(sde, x0), as_cutoff_scheme(scheme)
-    with jax.enable_x64(True):
-        coupling = Coupling(sde.driver, scheme, t1, steps, 1, as_count(paths, "paths", 2), key)
-        gaps = [
-            largest_gap(*(equation.solve(coupling.t1, side) for side in pair))
-            for pair in coupling.chunks()
-        ]
-        return mean_gap(gaps, coupling, equation.dtype)
+    scheme, paths = as_cutoff_scheme(scheme), as_count(paths, "paths", 2)
+    coupling = PathCoupling(sde, x0, scheme, t1, steps, 1, paths, key)
+    return coupling.mean([largest_gap(*pair) for pair in coupling.solutions()])
 
 
 def error_terms(
@@ -91,14 +84,13 @@ def error_terms(
     Returns:
         The three errors, each with its standard error.
     """
-    equation, scheme = Equation(sde, x0), as_cutoff_scheme(scheme)
     paths, refine = as_count(paths, "paths", 2), as_count(refine, "refine", 2)
-    with jax.enable_x64(True):
-        coupling, gaps = Coupling(sde.driver, scheme, t1, steps, refine, paths, key), []
-        for pair in coupling.chunks():
-            solution = equation.solve(coupling.t1, pair[0])[:, ::refine]
-            sums = (dz.reshape(len(dz), -1, refine, *dz.shape[2:]).sum(axis=2) for dz in pair)
-            euler, approximate = (equation.solve(coupling.t1, dz) for dz in sums)
-            compared = (solution, euler), (euler, approximate), (solution, approximate)
-            gaps.append([largest_gap(*two) for two in compared])
-        return ErrorTerms(*(mean_gap(g, coupling, equation.dtype) for g in zip(*gaps, strict=True)))
+    coupling = PathCoupling(sde, x0, as_cutoff_scheme(scheme), t1, steps, refine, paths, key)
+    gaps = []
+    for pair in coupling.chunks():
+        solution = coupling.solve(pair[0])[:, ::refine]
+        sums = (dz.reshape(len(dz), -1, refine, *dz.shape[2:]).sum(axis=2) for dz in pair)
+        euler, approximate = map(coupling.solve, sums)
+        compared = (solution, euler), (euler, approximate), (solution, approximate)
+        gaps.append([largest_gap(*two) for two in compared])
+    return ErrorTerms(*map(coupling.mean, zip(*gaps, strict=True)))

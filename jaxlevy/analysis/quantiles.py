@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from .lattice import SCORE_LIMIT, on_lattice, window
-from .pieces import Pieces, common_span, hidden_from
+from .lattice import SCORE_LIMIT, Pieces, blurring_error, common_span, on_lattice, window
 
 # The relative error allowed in W2², from each of: the grid, detail that it hides, omitted jumps.
 TOLERANCE = 2e-3
@@ -61,7 +60,7 @@ def _from_series(pieces: Pieces) -> Quantiles:
     orders = np.arange(3, 15)
     factorials = scipy.special.factorial(orders)
     terms = np.zeros(len(orders))
-    if pieces.reach > 0:
+    if pieces.largest > 0:
         terms = np.array([pieces.standard_cumulant(int(order)) for order in orders]) / factorials
     scores = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 4097)
     values = pieces.deviation * np.polynomial.hermite_e.hermeval(scores, [0, 1, *terms])
@@ -92,12 +91,12 @@ def _unresolved(reason: str) -> ValueError:
 
 def _resolve_bounded(pieces: Pieces) -> Quantiles:
     def sees_all(spacing: float, allowed: float) -> bool:
-        return allowed > 0 and hidden_from(pieces, spacing, allowed) <= allowed
+        return allowed > 0 and blurring_error(pieces, spacing, allowed) <= allowed
 
     deviation = pieces.deviation
-    if pieces.reach == 0:
+    if pieces.largest == 0:
         return _from_series(pieces)
-    if pieces.reach <= deviation and pieces.standard_cumulant(4) <= _NEARLY_GAUSSIAN:
+    if pieces.largest <= deviation and pieces.standard_cumulant(4) <= _NEARLY_GAUSSIAN:
         law = _from_series(pieces)
         if sees_all(deviation / 8, TOLERANCE * law.w2_squared):
             return law
@@ -123,7 +122,7 @@ def _resolve_bounded(pieces: Pieces) -> Quantiles:
 
 def resolve(pieces: Pieces) -> Quantiles:
     """The coupling, with W2² right to 1%, or an error."""
-    if pieces.reach == 0:
+    if pieces.largest == 0:
         return _from_series(pieces)
     third, fourth = pieces.standard_cumulant(3), pieces.standard_cumulant(4)
     gap = pieces.deviation**2 * min(third**2 / 18 + fourth**2 / 96, 1)
@@ -133,8 +132,8 @@ def resolve(pieces: Pieces) -> Quantiles:
             return law
         if pieces.omitted > TOLERANCE / 2 * law.w2_squared:
             raise _unresolved(
-                f"jumps above {pieces.reach:.3g} hold the variance {pieces.omitted:.3g}, too much "
-                "to leave out. Temper or truncate the tails."
+                f"jumps above {pieces.largest:.3g} hold the variance {pieces.omitted:.3g}, too "
+                "much to leave out. Temper or truncate the tails."
             )
         # What was omitted was over 50 times this gap's allowance, so the loop ends.
         gap = law.w2_squared

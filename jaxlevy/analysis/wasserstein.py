@@ -6,7 +6,7 @@ import numpy as np
 from .._core.arrays import Real, as_float
 from ..measures.base import AbstractMeasure
 from .inputs import as_measure, as_number, require_concrete, second_and_fourth
-from .pieces import small_jumps
+from .lattice import small_jumps
 from .quantiles import resolve
 
 
