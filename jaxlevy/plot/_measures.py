@@ -1,13 +1,14 @@
 """The plot of a Lévy measure."""
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import cast, common_dtype
 from .._core.faults import Fault, compiled
 from ..measures.base import AbstractMeasure, model_faults
+from ..measures.branches import Branches
 from ._axes import Axes, labelled_axes, with_legend
 
 
@@ -36,11 +37,11 @@ def measure(
     for name, value in (("cutoff", cutoff), ("limit", limit)):
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be positive and finite, got {value}.")
-    table = jax.tree.map(lambda x: np.asarray(x, float), _describe(measure, None))
-    sign, weight, scale, is_atom = table.sign, table.weight, table.scale, table.is_atom > 0
-    limit = max(_reach(table), 1.5 * float(cutoff or 0)) if limit is None else float(limit)
+    branches, logs = jax.tree.map(lambda x: np.asarray(x, float), _tabulate(measure, None))
+    sign, weight, scale, is_atom = branches.sign, branches.weight, branches.scale, branches.is_atom
+    limit = float(limit or max(_largest_size(branches, logs), 1.5 * float(cutoff or 0)))
     sizes = np.linspace(0, limit, 601)[1:]
-    density = _density(measure, sizes, table) * ~is_atom[:, None]
+    density = _density(measure, branches, sizes) * ~is_atom[:, None]
     left, right = (density[sign == side].sum(axis=0) for side in (-1, 1))
     zs, heights = np.r_[-sizes[::-1], 0, sizes], np.r_[left[::-1], np.nan, right]
     # A Gaussian tail would stretch the axis over hundreds of decades.
@@ -57,43 +58,29 @@ def measure(
     return with_legend(ax)
 
 
-class _Table(NamedTuple):
-    """The arrays of a measure's `Branches`, with their log shapes at some points."""
-
-    sign: np.ndarray
-    weight: np.ndarray
-    scale: np.ndarray
-    edges: np.ndarray
-    inner_index: np.ndarray
-    outer_index: np.ndarray
-    is_atom: np.ndarray
-    logs: np.ndarray
-
-
 @compiled
-def _describe(measure: AbstractMeasure, x: np.ndarray | None) -> tuple[_Table, list[Fault]]:
-    """The log shapes are at `x`, or else at the edges."""
+def _tabulate(measure: AbstractMeasure, x: np.ndarray | None) -> tuple[PyTree, list[Fault]]:
+    """The arrays of the measure's branches, and their log shapes at `x`, or else at the edges."""
     branches = cast(measure, common_dtype(measure)).branches()
     logs = branches.log_shape(branches.edges if x is None else x.astype(branches.edges.dtype))
-    arrays = {name: getattr(branches, name) for name in _Table._fields[:-1]}
-    return _Table(**arrays, logs=logs), model_faults(measure)
+    return (eqx.filter(branches, eqx.is_array), logs), model_faults(measure)
 
 
-def _density(measure: AbstractMeasure, sizes: np.ndarray, table: _Table) -> np.ndarray:
+def _density(measure: AbstractMeasure, branches: Branches, sizes: np.ndarray) -> np.ndarray:
     """Each branch's density at these absolute sizes. Past its edges it is a power law."""
-    x = np.log(sizes[None] / table.scale[:, None])
-    inside = np.clip(x, table.edges[:, :1], table.edges[:, -1:])
-    ends = table.inner_index[:, None], table.outer_index[:, None]
+    x = np.log(sizes[None] / branches.scale[:, None])
+    inside = np.clip(x, branches.edges[:, :1], branches.edges[:, -1:])
+    ends = branches.inner_index[:, None], branches.outer_index[:, None]
     index = np.select([x < inside, x > inside], ends)
-    logs = np.asarray(_describe(measure, inside).logs, float) - index * (x - inside)
-    return table.weight[:, None] * np.exp(logs) / sizes
+    logs = np.asarray(_tabulate(measure, inside)[1], float) - index * (x - inside)
+    return np.exp(logs) * np.asarray(branches.weight)[:, None] / sizes
 
 
-def _reach(table: _Table) -> float:
+def _largest_size(branches: Branches, logs_at_edges: np.ndarray) -> float:
     """The size past which each branch has little variance. A power-law tail has no such size."""
-    logs = np.nan_to_num(table.logs + 2 * table.edges, nan=-np.inf)
+    logs = np.nan_to_num(logs_at_edges + 2 * branches.edges, nan=-np.inf)
     matters = logs > logs.max(axis=1, keepdims=True) - 6
-    last = np.where(matters, table.edges, -np.inf).max(axis=1)
-    last = np.where(np.isfinite(table.outer_index), np.log(5), last)
-    reach = (table.scale * np.exp(last))[table.weight > 0]
-    return 1.1 * float(reach.max()) if reach.size else 1.0
+    last = np.where(matters, branches.edges, -np.inf).max(axis=1)
+    last = np.where(np.isfinite(branches.outer_index), np.log(5), last)
+    sizes = (branches.scale * np.exp(last))[branches.weight > 0]
+    return 1.1 * float(sizes.max()) if sizes.size else 1.0
