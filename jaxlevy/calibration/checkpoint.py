@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from .constraints import Coordinates
 from .descent import Point
 from .fit import Fit
-from .optimizer import default_optimizer
+from .optimizer import default_optimizer, on_coordinates
 from .selection import select
 
 
@@ -37,6 +37,8 @@ class Checkpoint:
     optimizer: optax.GradientTransformation | None
     trainable: Callable[[PyTree], PyTree] | None
     model: PyTree = None
+    # The user's optimiser as it acts on the coordinates.
+    adapted: optax.GradientTransformation | None = None
 
     def __deepcopy__(self, _memo: object) -> "Checkpoint":
         return self
@@ -86,8 +88,8 @@ def start_from(
         if [leaf.trained for leaf in now] == [leaf.trained for leaf in before]:
             return last
     coordinates = Coordinates(model, leaves)
-    origin = coordinates.origin()
-    state = jax.jit((optimizer or default_optimizer(1)).init)(coordinates.as_tree(origin))
+    origin, adapted = coordinates.origin(), optimizer and on_coordinates(optimizer, coordinates)
+    state = jax.jit((adapted or default_optimizer(1)).init)(coordinates.as_tree(origin))
     # This drops weak types, which would change in the first step and compile again.
-    state = jax.device_get(state)
-    return Checkpoint(coordinates, coordinates.scales(), Point(origin, state), optimizer, trainable)
+    point = Point(origin, jax.device_get(state))
+    return Checkpoint(coordinates, coordinates.scales(), point, optimizer, trainable, None, adapted)

@@ -17,6 +17,8 @@ _REACH = 40.0
 _LINEAR_RANGE = 2.0
 # A vector this short may be a list of unrelated parameters.
 _SHORT = 8
+# Next to a bound, a parameter is very many steps from 0. An optimiser is shown at most this many.
+_MOST_STEPS = 8.0
 
 
 class Coordinates:
@@ -39,8 +41,7 @@ class Coordinates:
         return [
             index
             for index, (leaf, start) in enumerate(self.starts.items())
-            if all(np.isinf(bound).all() for bound in self.limits[leaf])
-            if not _size(leaf, start).any()
+            if self._is_unbounded(leaf) and not _size(leaf, start).any()
         ]
 
     def scales(self) -> list[Array]:
@@ -61,19 +62,42 @@ class Coordinates:
         """The trained leaves in natural units."""
         values: dict[Leaf, Array] = {}
         for leaf, free, scale in zip(self.trained, position, scales, strict=True):
-            start, (low, high) = self.starts[leaf], self.limits[leaf]
+            start, before = self.starts[leaf], self.limits[leaf]
             if leaf.network:
                 values[leaf] = scale * free + start
                 continue
-            free = _clip(free, -_REACH, _REACH)
-            before = now = low, high
-            if leaf.domain and _is_coupled(leaf):
-                before = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
-                now = leaf.domain.bounds(leaf.owner(lambda x: values.get(x, x.value)))
+            free, now = _clip(free, -_REACH, _REACH), self._moved_limits(leaf, values)
             value = _move(start, free, scale, before, now).astype(start.dtype)
             held = (start == before[0]) | (start == before[1])
             values[leaf] = jnp.where(held, start, value) if held.any() else value
         return list(values.values())
+
+    def in_steps(self, position: list[Array], scales: list[Array]) -> list[Array]:
+        """Each value over its derivative in its coordinate.
+
+        An update of `r` times this changes the value by `r` times itself, to first order.
+        """
+        values, ratios = dict(zip(self.trained, self.values(position, scales), strict=True)), []
+        for (leaf, value), scale in zip(values.items(), scales, strict=True):
+            low, high = self._moved_limits(leaf, values)
+            if leaf.network:
+                ratio = value / scale
+            elif self._is_unbounded(leaf):
+                ratio = _LINEAR_RANGE * value / jnp.hypot(_LINEAR_RANGE * scale, value)
+            else:
+                ratio = jnp.nan_to_num(value / (value - low) + value / (high - value))
+                ratio = jnp.clip(ratio, -_MOST_STEPS, _MOST_STEPS)
+            ratios.append(ratio.astype(value.dtype))
+        return ratios
+
+    def _is_unbounded(self, leaf: Leaf) -> bool:
+        return all(np.isinf(bound).all() for bound in self.limits[leaf])
+
+    def _moved_limits(self, leaf: Leaf, values: dict[Leaf, Array]) -> tuple[PyTree, PyTree]:
+        """The leaf's bounds, when other leaves have these values."""
+        if leaf.domain is None or not _is_coupled(leaf):
+            return self.limits[leaf]
+        return leaf.domain.bounds(leaf.owner(lambda x: values.get(x, x.value)))
 
 
 def free_distance(distance: float) -> float:
@@ -134,6 +158,8 @@ def _limits(leaf: Leaf, start: np.ndarray) -> tuple[PyTree, PyTree]:
     if leaf.domain is None:
         return -np.inf, np.inf
     bounds = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
+    if _is_coupled(leaf):
+        return bounds
     held = [x for x in leaf.siblings.values() if _is_coupled(x) and not x.trained]
 
     def allowed(value: np.ndarray) -> np.ndarray:

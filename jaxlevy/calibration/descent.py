@@ -206,8 +206,7 @@ def _descend(
     steps: Int[Array, ""],
 ) -> Run:
     """Take `steps` steps, or halt at a bad one. The counts are traced, so this compiles once."""
-    optimizer = optimizer or default_optimizer(*schedule)
-    update = optax.with_extra_args_support(optimizer).update
+    update: Any = (optimizer or default_optimizer(*schedule)).update
 
     def advance(run: Run) -> Run:
         step_key = jax.random.fold_in(key, first_step + run.done)
@@ -219,8 +218,7 @@ def _descend(
         tree, state = coordinates.as_tree(run.point.position), run.point.optimizer_state
         value, slope = jax.value_and_grad(objective)(tree)
         slope = jax.tree.map(_above, slope, coordinates.as_tree(floors))
-        # Line searches, such as that of L-BFGS, need the extra arguments.
-        updates, state = update(slope, state, tree, value=value, grad=slope, value_fn=objective)
+        updates, state = update(slope, state, tree, value, objective)
         position, gradient = map(jax.tree.leaves, (optax.apply_updates(tree, updates), slope))
         numbers = [value, *gradient, *position, *coordinates.values(position, scales)]
         ok = jnp.stack([jnp.isfinite(x).all() for x in numbers]).all()

@@ -47,9 +47,9 @@ def calibrate(
         key: A JAX random key. Step `i` gets `jax.random.fold_in(key, i)`.
         steps: The number of optimiser steps. A few hundred suit most fits.
         optimizer: Any Optax optimiser. It works on free coordinates, in which a step of 0.1
-            changes a parameter by about 10%. The default is RMSProp with momentum, whose step
-            falls from 0.15 to 0. If the loss ignores its key, L-BFGS takes the second half of the
-            steps.
+            changes a parameter by about 10%. Weight decay, and steps in proportion to a norm, act
+            as in Optax alone. The default is RMSProp with momentum, whose step falls from 0.15 to
+            0. If the loss ignores its key, L-BFGS takes the second half of the steps.
         trainable: A function from the model to a leaf, a subtree or a tuple of them, as in
             `equinox.tree_at`. The default is every floating-point array except grids of knots.
         progress: Whether to show a progress bar.
@@ -82,7 +82,7 @@ def calibrate(
     coordinates, point = start.coordinates, start.point
     state = Progress(point, point, start.scales, earlier)
     with noting() as notes:
-        descent = Descent(loss, coordinates, start.optimizer, key, state, notes)
+        descent = Descent(loss, coordinates, start.adapted, key, state, notes)
         problem, point, kept = _run(descent, steps, start.optimizer is None, progress)
     _, _, scales, losses = descent.progress
     stopped = None

@@ -292,6 +292,50 @@ class TestLoop:
         assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "nig.eqx", start), fit.model)
 
 
+class TestOptimisersThatReadTheParameters:
+    @staticmethod
+    def alone(loss, params, optimizer, steps):
+        def step(carry, _):
+            updates, state = optimizer.update(jax.grad(loss)(carry[0], None), *carry[::-1])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0][0]
+
+    @pytest.mark.parametrize(
+        "optimizer",
+        [
+            optax.adafactor(0.02),
+            optax.lars(1.0),
+            pytest.param(optax.contrib.momo(), marks=pytest.mark.slow),
+            pytest.param(optax.contrib.schedule_free_adamw(0.5), marks=pytest.mark.slow),
+            pytest.param(
+                optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01)), marks=pytest.mark.slow
+            ),
+        ],
+        ids=["adafactor", "lars", "momo", "schedule-free", "sam"],
+    )
+    def test_parameters_grow_and_shrink_manyfold(self, optimizer):
+        fit = calibrate(towards(0.5, -0.3, 0.05), jl.Merton(2.0, -0.1, 0.2), optimizer=optimizer)
+        assert_allclose(jax.tree.leaves(fit.model), [0.5, -0.3, 0.05], rtol=0.03)
+
+    @pytest.mark.parametrize("optimizer", [optax.lamb(2e-3), optax.fromage(2e-3)], ids=range(2))
+    def test_steps_in_proportion_to_a_norm_are_those_of_optax(self, optimizer, dtype):
+        start = jl.NIG(50.0, -10.0, 0.01), jl.CGMY(1.0, 5.0, 5.0, 1.2), jnp.array(-3.0)
+        loss = towards(100.0, -2.0, 1e-3, 3.0, 1.0, 1.0, 0.1, -9.0)
+        options = {"optimizer": optimizer, "trainable": lambda m: (m[0].beta, m[0].delta, *m[1:])}
+        found = jax.tree.leaves(calibrate(loss, start, 200, **options).model)
+        expected = jax.tree.leaves(self.alone(loss, start, optimizer, 200))
+        assert_allclose(found[1:], expected[1:], rtol=2e-3)
+
+    def test_weight_decay_shrinks_towards_zero(self):
+        start = jl.Merton(200.0, -0.1, 0.2), jl.Neural(key=jax.random.key(0))
+        optimizer = optax.adamw(0.01, weight_decay=0.1)
+        fit = calibrate(lambda model, key: 0 * model[0].rate, start, 500, optimizer=optimizer)
+        for found, first in zip(*map(jax.tree.leaves, (fit.model, start)), strict=True):
+            if eqx.is_inexact_array(first):
+                assert_allclose(found, first * 0.999**500, rtol=1e-3, atol=1e-7)
+
+
 class TestStopping:
     @pytest.mark.parametrize(
         ("trouble", "reason"),
