@@ -54,7 +54,8 @@ def log_likelihood(
         throw: Whether bad parameters, or a step whose density cannot be found, raise. If not, the
             result is `-inf`, and compiled code never calls Python.
         unit: For dates: the `timedelta` that is a time of 1. The first date is the time 0.
-        skip_missing: Whether to leave out rows that hold a NaN. The step then spans the gap.
+        skip_missing: Whether to leave out rows that hold a NaN. The step then spans the gap. So
+            series of several lengths can be padded with NaN, and mapped over with `vmap`.
 
     Returns:
         A scalar: the sum over the steps.
@@ -96,7 +97,8 @@ def residuals(
         skip_missing: Whether to leave out rows that hold a NaN.
 
     Returns:
-        An array of shape `(steps,)`, or for a state of several entries `(steps, drivers)`.
+        An array of shape `(steps,)`, or for a state of several entries `(steps, drivers)`. If the
+            data are traced, there is a NaN at the end for each row that was left out.
     """
     return _over_steps(_residuals, sde, ts, xs, nodes, True, unit, skip_missing)
 
@@ -136,7 +138,7 @@ def _over_steps(
     with throwing(throw):
         coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
         checks = raise_known(start_check)
-    value, found = function(coefficients, sde.drivers, path, nodes)
+    value, found = function(path, coefficients, sde.drivers, nodes)
     with throwing(throw):
         return enforce(value, *checks, found)
 
@@ -197,18 +199,18 @@ def _by_step(
 
 
 @reporting
-def _log_likelihood(*arguments: Any) -> tuple[Array, list[Fault]]:
-    logs, loadings, faults = _of_moves(log_step_density, *arguments)
-    return sum(logs, -_log_scale(loadings)).sum(), faults
+def _log_likelihood(path: Transitions, *others: Any) -> tuple[Array, list[Fault]]:
+    logs, loadings, faults = _of_moves(log_step_density, path, *others)
+    return jnp.where(path.spare, 0, sum(logs, -_log_scale(loadings))).sum(), faults
 
 
 @reporting
-def _residuals(*arguments: Any) -> tuple[Array, list[Fault]]:
-    scores, loadings, faults = _of_moves(normal_scores, *arguments)
+def _residuals(path: Transitions, *others: Any) -> tuple[Array, list[Fault]]:
+    scores, loadings, faults = _of_moves(normal_scores, path, *others)
     # For one entry, a high residual is a rise of the state, whatever the sign of sigma.
     if len(scores) == 1:
-        return scores[0] * jnp.sign(loadings[:, 0, 0]), faults
-    return jnp.stack(scores, 1), faults
+        return jnp.where(path.spare, jnp.nan, scores[0] * jnp.sign(loadings[:, 0, 0])), faults
+    return jnp.where(path.spare[:, None], jnp.nan, jnp.stack(scores, 1)), faults
 
 
 def _log_scale(loadings: Float[Array, "steps entries entries"]) -> Float[Array, " steps"]:
@@ -219,9 +221,9 @@ def _log_scale(loadings: Float[Array, "steps entries entries"]) -> Float[Array, 
 
 def _of_moves(
     function: OfSteps,
+    path: Transitions,
     coefficients: Staged,
     drivers: Sequence[AbstractDriver],
-    path: Transitions,
     nodes: int | None,
 ) -> tuple[list[Float[Array, " steps"]], Float[Array, "steps entries entries"], list[Fault]]:
     """`function` of each process and the moves that the path asks of it, and their loadings."""
@@ -238,7 +240,7 @@ def _of_moves(
     else:
         dz = jnp.linalg.solve(loadings, surprise[..., None])[..., 0]
     finite = jnp.isfinite(loadings).all(axis=(1, 2)) & jnp.isfinite(surprise).all(axis=1)
-    where = (path.rows[:-1], path.t, path.x[:, 0])
+    where = (path.first, path.t, path.x[:, 0])
     place = "at xs[{:.0f}] (t={:.7g}, x={:.7g})"
     faults.append(Fault(~finite, f"sigma or the drift is not finite {place}.", where))
     zero = "0" if len(processes) == 1 else "singular"
@@ -250,6 +252,6 @@ def _of_moves(
     faults.append(Fault(singular, message, where))
     results = []
     for process, moves in zip(processes, dz.T, strict=True):
-        result, found = function(process, path.dt, moves, path.rows[1:], nodes)
+        result, found = function(process, path.dt, moves, path.last, nodes)
         results, faults = [*results, result], faults + found
     return results, loadings, faults

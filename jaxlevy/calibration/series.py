@@ -5,9 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.arrays import Real, as_float, is_traced, numpy_for
 from .._core.faults import Fault, enforce
@@ -23,8 +24,11 @@ class Transitions(eqx.Module):
     x: Float[Array, "steps entries"]
     dt: Float[Array, " steps"]
     dx: Float[Array, "steps entries"]
-    # Each observation's place in the user's arrays.
-    rows: Int[Array, " steps+1"]
+    # The places in the user's arrays at which each step starts and ends.
+    first: Int[Array, " steps"]
+    last: Int[Array, " steps"]
+    # Where traced rows are missing, spare steps at the end repeat the first one.
+    spare: Bool[Array, " steps"]
 
 
 def _observed(values: Any, name: str) -> Any:
@@ -95,36 +99,47 @@ def transitions(
             "ts and xs must have the same length, at least 2, and ts must be one-dimensional. Got "
             f"shapes {ts.shape} and {jax.tree.map(np.shape, states)}."
         )
-    xp = numpy_for(leaves)
+    xs = numpy_for(leaves).hstack([leaf.reshape(len(ts), -1) for leaf in leaves])
     row = np.arange(len(ts), dtype=np.int32)
-    xs = xp.hstack([leaf.reshape(len(ts), -1) for leaf in leaves])
-    if skip_missing:
-        row, ts, xs = _complete_rows(row, ts, xs)
+    kept = (ts == ts) & (xs == xs).all(axis=1) if skip_missing else np.ones(len(ts), bool)
+    first, last, spare = _steps_between(kept)
+    (t, dt), (x, dx) = (_start_and_change(values, first, last, dtype) for values in (ts, xs))
     missing = "[{:.0f}] is {:.7g}, and must be finite. Drop that row from both ts and xs"
     missing += "." if skip_missing else ", or for a NaN, pass skip_missing=True."
     unsorted = (
         "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
         "repeated times."
     )
-    faults = [
-        Fault(~(abs(ts) < np.inf), "ts" + missing, (row, ts)),
-        Fault(~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs)),
-        Fault(ts[1:] <= ts[:-1], unsorted, (row[1:], ts[1:], ts[:-1])),
-    ]
+    too_few = "xs needs at least 2 rows with no NaN, and has {:.0f}."
     # Checked apart, a concrete array is not rounded because the other is traced.
-    xs, ts = enforce(xs, faults[1:2]), enforce(ts, faults[::2])
-    parts = (ts[:-1], xs[:-1], ts[1:] - ts[:-1], xs[1:] - xs[:-1])
-    fields: list[Any] = [*(part.astype(dtype) for part in parts), row]
-    return Transitions(*fields), states
+    checks = (
+        [Fault(kept.sum() < 2, too_few, (kept.sum(),))],
+        [Fault(kept[:, None] & ~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs))],
+        [Fault(kept & ~(abs(ts) < np.inf), "ts" + missing, (row, ts))],
+        [Fault(dt <= 0, unsorted, (last, _rows(ts, last), _rows(ts, first)))],
+    )
+    return enforce(Transitions(t, x, dt, dx, first, last, spare), *checks), states
 
 
-def _complete_rows(row: np.ndarray, ts: Real, xs: PyTree) -> tuple[np.ndarray, ...]:
-    if is_traced((ts, xs)):
-        raise TypeError(
-            "skip_missing changes the number of steps, so ts and xs must be concrete. Close over "
-            "them, in place of passing them to a jitted function."
-        )
-    kept = ~(np.isnan(ts) | np.isnan(xs).any(axis=1))
-    if kept.sum() < 2:
-        raise ValueError(f"xs needs at least 2 rows with no NaN, and has {kept.sum()}.")
-    return row[kept], ts[kept], xs[kept]
+def _steps_between(kept: Any) -> tuple[Any, Any, Any]:
+    """`first`, `last` and `spare` of the steps from each row that is kept to the next."""
+    if not is_traced(kept):
+        rows = np.flatnonzero(kept).astype(np.int32)
+        return rows[:-1], rows[1:], np.zeros_like(rows[1:], bool)
+    rows = jnp.argsort(~kept, stable=True).astype(np.int32)
+    spare = ~kept[rows[1:]]
+    return jnp.where(spare, rows[0], rows[:-1]), jnp.where(spare, rows[1], rows[1:]), spare
+
+
+def _rows(values: Any, rows: Any) -> Any:
+    return numpy_for((values, rows)).asarray(values)[rows]
+
+
+def _start_and_change(values: Any, first: Any, last: Any, dtype: DTypeLike) -> tuple[Any, Any]:
+    parts = [values]
+    with np.errstate(invalid="ignore", over="ignore"):
+        if is_traced(first) and not is_traced(values):
+            # Traced rows are read in `dtype`, so the digits that it lacks are differenced apart.
+            parts = [values.astype(dtype), values - values.astype(dtype)]
+        change: Any = sum(_rows(part, last) - _rows(part, first) for part in parts)
+    return _rows(values, first).astype(dtype), change.astype(dtype)

@@ -73,6 +73,51 @@ def test_missing_days_are_skipped_only_when_asked():
     assert_allclose(errors.sigma.value, sigma / np.sqrt(2 * 3), rtol=1e-4)
 
 
+# Complete, padded, with gaps inside, and with a late start.
+PRESENT = np.array([[1, 1, 1, 1, 1], [1, 1, 1, 0, 0], [1, 0, 0, 1, 1], [0, 1, 0, 1, 0]], bool)
+
+
+@pytest.mark.slow
+def test_traced_series_with_gaps(dtype):
+    def total(xs, ts, sde=BROWNIAN):
+        return jl.log_likelihood(sde, ts, xs, skip_missing=True)
+
+    series, times = np.where(PRESENT, XS, np.nan), np.where(PRESENT, TS, np.nan)
+    values, slopes = jax.vmap(jax.value_and_grad(total))(series, times)
+    found = jax.vmap(lambda xs: jl.residuals(BROWNIAN, TS, xs, skip_missing=True))(series)
+    for kept, value, slope, row in zip(PRESENT, values, slopes, found, strict=True):
+        ts, xs, steps = TS[kept], XS[kept], kept.sum() - 1
+        assert_allclose(value, likelihood(ts, xs), rtol=1e-5)
+        pulls = scores(ts, xs) / (0.4 * np.sqrt(np.diff(ts)))
+        assert_allclose(slope[kept], np.diff(np.pad(pulls, 1)), rtol=1e-4)
+        assert not slope[~kept].any()
+        assert_allclose(row[:steps], scores(ts, xs), rtol=1e-4)
+        assert np.isnan(row[steps:]).all()
+
+
+def test_known_time_stamps_keep_their_digits_beside_traced_gaps():
+    def total(sigma, xs):
+        sde = jl.SDE(lambda t, x: sigma * x, jl.LevyProcess(volatility=1.0))
+        return jl.log_likelihood(sde, 1.7e9 + TS, xs, skip_missing=True)
+
+    kept = PRESENT[2]
+    value, slope = jax.jit(jax.value_and_grad(total))(0.5, np.where(kept, 1 + XS, np.nan))
+    moves, scales = np.diff(XS[kept]), 0.5 * (1 + XS[kept][:-1]) * np.sqrt(np.diff(TS[kept]))
+    assert_allclose(value, scipy.stats.norm.logpdf(moves, scale=scales).sum(), rtol=1e-5)
+    assert_allclose(slope, np.sum((moves / scales) ** 2 - 1) / 0.5, rtol=1e-5)
+
+
+def test_faults_of_traced_series_with_gaps():
+    total = jax.jit(lambda ts, xs: jl.log_likelihood(BROWNIAN, ts, xs, skip_missing=True))
+    for ts, xs, message in [
+        (TS, np.where(TS == 1, XS, np.nan), "at least 2 rows with no NaN, and has 1"),
+        (np.array([0.0, 3, np.nan, 2, 7]), XS, r"ts\[3\] = 2 follows 3"),
+        (TS, np.array([0, np.nan, np.inf, 1, 2]), r"xs\[2\] is inf"),
+    ]:
+        with pytest.raises(Exception, match=message):
+            total(ts, xs).block_until_ready()
+
+
 @pytest.mark.parametrize(
     ("ts", "unit", "message"),
     [
