@@ -1,6 +1,6 @@
 """Pure power laws: the stable measure, and the same cut off at a radius."""
 
-import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +9,9 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Inexact
 
-from .._core.arrays import Real, as_scalar
-from .._core.faults import enforce
+from .._core.arrays import Real, as_scalar, common_dtype, numpy_for
+from .._core.derivatives import constant_where
+from .._core.faults import Fault, enforce, raise_known
 from .._core.parameters import BELOW_TWO, NONNEGATIVE, POSITIVE, Domain, parameter, parameter_faults
 from .._core.special import exprel, horner
 from .base import SHARP_INDEX, AbstractMeasure, unfused
@@ -123,31 +124,34 @@ class Stable(AbstractMeasure):
     def strip(self) -> tuple[Real, Real]:
         return jnp.where(self.c_neg == 0, -jnp.inf, 0.0), jnp.where(self.c_pos == 0, jnp.inf, 0.0)
 
-    def to_scipy(self, t: Real = 1.0) -> dict[str, float]:
+    def to_scipy(self, t: Real = 1.0) -> dict[str, Real]:
         """The law of `LevyProcess(self)` in the terms of `scipy.stats.levy_stable`.
 
         Args:
             t: The time, which is positive.
 
         Returns:
-            `alpha`, `beta`, `loc` and `scale` in SciPy's default parameterisation, S1. Add
-                `drift * t` to `loc` for a drift.
+            `alpha`, `beta`, `loc` and `scale` in SciPy's default parameterisation, S1. They are
+                Python floats, unless they are traced. Add `drift * t` to `loc` for a drift.
         """
-        enforce(None, parameter_faults(self))
-        alpha, t = float(self.alpha), float(as_scalar(t, "t"))
-        total, excess = t * float(self.c_pos + self.c_neg), t * float(self.c_pos - self.c_neg)
-        if not 0 < total < math.inf:
-            raise ValueError(f"t * (c_neg + c_pos) must be positive and finite, got {total}.")
-        if alpha == 1:
-            loc = excess * (1 - np.euler_gamma)
-        else:
-            loc = -excess / (1 - alpha) if alpha < 1 else 0.0
+        checks = raise_known(parameter_faults(self))
+        xp, (alpha, c_neg, c_pos, t) = _numbers(
+            self.alpha, self.c_neg, self.c_pos, as_scalar(t, "t")
+        )
+        total, excess = t * (c_pos + c_neg), t * (c_pos - c_neg)
+        message = "t * (c_neg + c_pos) must be positive and finite, got {:.7g}."
+        checks += raise_known([Fault(~((total > 0) & (total < np.inf)), message, (total,))])
+        compensator = -excess / xp.where(alpha < 1, 1 - alpha, 1)
+        loc = xp.select([alpha < 1, alpha == 1], [compensator, excess * (1 - np.euler_gamma)], 0)
         scale = (total / _unit_intensity(alpha)) ** (1 / alpha)
-        return {"alpha": alpha, "beta": excess / total, "loc": loc, "scale": scale}
+        law = {"alpha": alpha, "beta": excess / total, "loc": loc, "scale": scale}
+        return enforce(law, *checks) if xp is jnp else {name: float(v) for name, v in law.items()}
 
     @classmethod
-    def from_scipy(cls, alpha: float, beta: float = 0.0, scale: float = 1.0) -> "Stable":
+    def from_scipy(cls, alpha: Real, beta: Real = 0.0, scale: Real = 1.0) -> "Stable":
         """The measure of `scipy.stats.levy_stable(alpha, beta, scale=scale)` at time 1.
+
+        The arguments may be traced. Bad ones then give weights of NaN, which are refused in use.
 
         Args:
             alpha: The index, between 0 and 2.
@@ -158,15 +162,27 @@ class Stable(AbstractMeasure):
             The measure. For SciPy's `loc`, give `LevyProcess` the drift
                 `loc - measure.to_scipy()["loc"]`.
         """
-        if not (0 < alpha < 2 and -1 <= beta <= 1 and scale > 0):
+        xp, (alpha, beta, scale) = _numbers(alpha, beta, scale)
+        bad = ~((alpha > 0) & (alpha < 2) & (abs(beta) <= 1) & (scale > 0))
+        if xp is np and bad.any():
             raise ValueError(
                 "from_scipy needs 0 < alpha < 2, -1 <= beta <= 1 and scale > 0, "
                 f"got alpha={alpha}, beta={beta}, scale={scale}."
             )
-        half = scale**alpha * _unit_intensity(alpha) / 2
+        index, beta, scale = constant_where(bad, (alpha, beta, scale))
+        half = xp.where(bad, np.nan, scale**index * _unit_intensity(index) / 2)
         return cls(alpha, half * (1 - beta), half * (1 + beta))
 
 
-def _unit_intensity(alpha: float) -> float:
+def _numbers(*values: Real) -> tuple[Any, list[Any]]:
+    """The NumPy to use, and the values as its arrays. Concrete ones are worked on in float64."""
+    xp = numpy_for(values)
+    return xp, [xp.asarray(value, common_dtype(values) if xp is jnp else float) for value in values]
+
+
+def _unit_intensity(alpha: Any) -> Any:
     """The `c_neg + c_pos` of a stable law with scale 1."""
-    return 2 * math.gamma(1 + alpha) * math.sin(math.pi * alpha / 2) / math.pi
+    xp = numpy_for(alpha)
+    gamma = xp.exp((gammaln if xp is jnp else scipy.special.gammaln)(1 + alpha))
+    # The sine keeps its digits next to 2 when it is taken from that end.
+    return 2 * gamma * xp.sin(np.pi / 2 * xp.where(alpha > 1, 2 - alpha, alpha)) / np.pi

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from statistics_helpers import assert_characteristic, assert_mean
 
 import jaxlevy as jl
@@ -75,6 +75,27 @@ def test_exponent_is_the_levy_khintchine_integral(float64, alpha):
 def test_scipy_parameters_survive_a_round_trip(float64, alpha, beta):
     law = jl.Stable.from_scipy(alpha, beta, scale=2.5).to_scipy()
     np.testing.assert_allclose([law["alpha"], law["beta"], law["scale"]], [alpha, beta, 2.5])
+
+
+@pytest.mark.parametrize("alpha", [0.6, 1.0, 1.999])
+def test_scipy_parameters_may_be_traced(dtype, alpha):
+    def weight(point):
+        return jl.Stable.from_scipy(*point).c_neg
+
+    def exact(alpha, beta, scale):
+        return (1 - beta) * scale**alpha * special.gamma(1 + alpha) * np.sinc(alpha / 2) * alpha / 2
+
+    point = np.array([alpha, -0.4, 0.7], dtype).astype(float)
+    slopes = [(exact(*(point + h)) - exact(*(point - h))) / 2e-6 for h in 1e-6 * np.eye(3)]
+    value, gradient = jax.jit(jax.value_and_grad(weight))(point)
+    np.testing.assert_allclose([value, *gradient], [exact(*point), *slopes], rtol=2e-5)
+    law = jax.jit(lambda point: jl.Stable.from_scipy(*point).to_scipy())(point)
+    assert law == pytest.approx(jl.Stable.from_scipy(*point).to_scipy(), rel=1e-5)
+
+
+def test_a_bad_traced_scale_is_refused_in_use():
+    with pytest.raises(Exception, match=r"Stable\.c_neg must be finite"):
+        jax.jit(lambda s: jl.Stable.from_scipy(1.5, scale=s).to_scipy())(0.0)["loc"].item()
 
 
 def test_unit_cauchy_has_the_intensity_one_over_pi():
