@@ -13,6 +13,7 @@ from .._core.arrays import Real
 from .._core.derivatives import constant_where
 from .._core.durable import durable_jvp, or_zeros
 from .._core.faults import Fault, compiled
+from .._core.raising import throwing
 from .._core.special import gauss_legendre
 from .arguments import (
     Flags,
@@ -23,7 +24,7 @@ from .arguments import (
     nonnegative_faults,
     positive_faults,
 )
-from .curve import RATE
+from .curve import RATE, Curve, rates_to
 from .data.quotes import HIGHEST_VOL
 
 # The range of `vol * sqrt(maturity)` that the inverse searches.
@@ -160,14 +161,19 @@ def _implied_vol(prices: Array, terms: list[Array], throw: bool) -> tuple[Array,
     return jnp.where(bad, jnp.nan, vols), faults if throw else []
 
 
+def _market(spot: Real, strikes: Real, maturities: Real, rates: Real, dividends: Real) -> Any:
+    rates, dividends = rates_to(maturities, rates), rates_to(maturities, dividends)
+    return dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates, dividends=dividends)
+
+
 def black_scholes(
     spot: Real,
     strikes: Real,
     maturities: Real,
     vols: Real,
     *,
-    rates: Real = 0.0,
-    dividends: Real = 0.0,
+    rates: Curve | Real = 0.0,
+    dividends: Curve | Real = 0.0,
     call: Flags = True,
 ) -> Float[Array, "..."]:
     """Black–Scholes prices of European options. The arguments broadcast.
@@ -177,15 +183,15 @@ def black_scholes(
         strikes: In the spot's units.
         maturities: In years. At 0, an option is worth its payoff.
         vols: As fractions: 0.2 is 20%. They may be 0.
-        rates: Continuously compounded zero rates to the maturities.
-        dividends: Continuous dividend yields to the maturities.
+        rates: Continuously compounded zero rates to the maturities, or a `Curve`.
+        dividends: Continuous dividend yields to the maturities, or a `Curve`.
         call: True for a call, False for a put, or an array of both.
 
     Returns:
         The prices, in the shape to which the arguments broadcast.
     """
-    market = dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates)
-    vols, *terms = broadcast_terms(call, vols=vols, **market, dividends=dividends)
+    market = _market(spot, strikes, maturities, rates, dividends)
+    vols, *terms = broadcast_terms(call, vols=vols, **market)
     return _black_scholes(vols, terms)
 
 
@@ -195,8 +201,8 @@ def implied_vol(
     strikes: Real,
     maturities: Real,
     *,
-    rates: Real = 0.0,
-    dividends: Real = 0.0,
+    rates: Curve | Real = 0.0,
+    dividends: Curve | Real = 0.0,
     call: Flags = True,
     throw: bool = True,
 ) -> Float[Array, "..."]:
@@ -210,8 +216,8 @@ def implied_vol(
         spot: Today's price of the underlying.
         strikes: In the spot's units.
         maturities: In years, above 0.
-        rates: Continuously compounded zero rates to the maturities.
-        dividends: Continuous dividend yields to the maturities.
+        rates: Continuously compounded zero rates to the maturities, or a `Curve`.
+        dividends: Continuous dividend yields to the maturities, or a `Curve`.
         call: True for a call, False for a put, or an array of both.
         throw: Whether a fault raises. If not, each entry that would be an error is NaN.
 
@@ -225,6 +231,7 @@ def implied_vol(
         print(finance.implied_vol(7.9656, spot=100.0, strikes=100.0, maturities=1.0))  # 0.2
         ```
     """
-    market = dict(spot=spot, strikes=strikes, maturities=maturities, rates=rates)
-    prices, *terms = broadcast_terms(call, prices=prices, **market, dividends=dividends)
+    with throwing(bool(throw)):
+        market = _market(spot, strikes, maturities, rates, dividends)
+    prices, *terms = broadcast_terms(call, prices=prices, **market)
     return _implied_vol(prices, terms, bool(throw))

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.arrays import Real, as_float
-from .._core.faults import Fault
-from .._core.parameters import POSITIVE, Checked, Domain, parameter
+from .._core.arrays import Real, as_float, is_traced, on_host
+from .._core.faults import Fault, enforce, raise_known
+from .._core.parameters import POSITIVE, Checked, Domain, parameter, parameter_faults
 from .data.quotes import HIGHEST_RATE
 
 RATE = Domain("a fraction such as 0.03, not percent", -HIGHEST_RATE, HIGHEST_RATE, True, True)
@@ -42,6 +42,14 @@ class Curve(Checked):
     def __call__(self, t: Real) -> Float[Array, "..."]:
         inside = jnp.clip(as_float(t, "t"), self.maturities[0], self.maturities[-1])
         return jnp.interp(inside, self.maturities, self.maturities * self.rates) / inside
+
+
+def rates_to(maturities: Real, rates: Curve | Real) -> Real:
+    """A curve's zero rates to the maturities. Numbers are those already."""
+    if not isinstance(rates, Curve):
+        return rates
+    checks = raise_known(parameter_faults(rates if is_traced(rates) else on_host(rates)))
+    return enforce(rates(as_float(maturities, "maturities")), *checks)
 
 
 def as_curve(value: Real, name: str) -> Curve:

@@ -17,6 +17,7 @@ import jaxlevy as jl
 from jaxlevy import finance
 from jaxlevy.finance.fit.objective import Objective
 from jaxlevy.finance.fit.start import first_guess
+from jaxlevy.finance.fit.surface import _as_chain
 from jaxlevy.finance.fit.weights import find_wild
 
 
@@ -170,3 +171,10 @@ def test_a_real_maturity_that_the_fit_did_not_see(reference_file):
     errors = errors_in_points(fit, *(column[days == 133] for column in columns[:3]))
     # Linear interpolation of total variance has an RMSE of about 1.
     assert fit.inside > 0.85 and np.sqrt(np.mean(errors**2)) < 1
+
+
+def test_a_fit_reads_curves_at_the_maturities_of_its_quotes():
+    curves = finance.Curve([0.5, 2.0], [0.02, 0.03]), finance.Curve([1.0], [0.01])
+    quotes = _as_chain((100, [90, 100, 110], [3, 1, 0.25], [0.2] * 3, *curves)).quotes
+    np.testing.assert_allclose(quotes.rates, [0.03, 0.08 / 3, 0.02], rtol=1e-6)
+    np.testing.assert_allclose(quotes.dividends, 0.01, rtol=1e-6)

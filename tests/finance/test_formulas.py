@@ -154,3 +154,30 @@ def test_fourier_price_refuses_what_it_cannot_do():
     local = finance.LocalLevy(100, jl.Affine(0.2, -0.1), jl.LevyProcess(volatility=1))
     with pytest.raises(ValueError, match="one constant, got Affine"):
         finance.fourier_price(local, 100, 1)
+
+
+def test_curves_stand_for_their_zero_rates(dtype):
+    maturities, rates = np.array([0.25, 1.0, 3.0]), np.array([0.02, 0.08 / 3, 0.03])
+    forwards, spreads = 100 * np.exp((rates - 0.01) * maturities), 0.2 * np.sqrt(maturities)
+    d = np.log(forwards / 110) / spreads + spreads / 2
+    cash = 110 * np.exp(-rates * maturities) * norm.cdf(d - spreads)
+    expected = 100 * np.exp(-0.01 * maturities) * norm.cdf(d) - cash
+
+    def market(zero_rates):
+        return dict(
+            rates=finance.Curve([0.5, 2.0], zero_rates), dividends=finance.Curve([1], [0.01])
+        )
+
+    def prices(zero_rates):
+        return finance.black_scholes(100, 110, maturities, 0.2, **market(zero_rates))
+
+    def vols(zero_rates):
+        return finance.implied_vol(
+            expected, 100, 110, maturities, throw=False, **market(zero_rates)
+        )
+
+    np.testing.assert_allclose(prices([0.02, 0.03]), expected, rtol=1e-5)
+    np.testing.assert_allclose(vols([0.02, 0.03]), 0.2, rtol=1e-5)
+    rhos = jax.jvp(prices, (jnp.array([0.02, 0.03]),), (jnp.ones(2),))[1]
+    np.testing.assert_allclose(rhos, cash * maturities, rtol=1e-4)
+    assert np.isnan(jax.jit(vols)(jnp.array([0.02, 3.0]))).all()

@@ -16,9 +16,9 @@ from ...calibration.fit import Fit
 from ...calibration.least_squares import LeastSquares
 from ...noise.random.threefry import as_key
 from ...process import LevyProcess
-from ..curve import Curve
+from ..curve import Curve, rates_to
 from ..data.chain import Chain
-from ..data.quotes import Quotes, as_quotes
+from ..data.quotes import Quotes, as_numbers, as_quotes
 from .objective import Objective
 from .start import first_guess, roughness
 from .weights import find_wild, half_spreads, residual_weights
@@ -74,8 +74,8 @@ def fit_surface(
     maturities: Real = None,
     implied_vols: Real = None,
     *,
-    rates: Real = None,
-    dividends: Real = 0.0,
+    rates: Curve | Real = None,
+    dividends: Curve | Real = 0.0,
     key: PRNGKeyArray,
     weights: Real = None,
     driver: LevyProcess | None = None,
@@ -96,8 +96,8 @@ def fit_surface(
         strikes: One entry a quote, in any order, as a list, an array or a pandas Series.
         maturities: In years, one a quote or one for all.
         implied_vols: As fractions: 0.2 is 20%.
-        rates: Continuously compounded zero rates, one a quote or one for all.
-        dividends: Continuous dividend yields, one a quote or one for all.
+        rates: Continuously compounded zero rates: one a quote, one for all, or a `Curve`.
+        dividends: Continuous dividend yields, in the same forms.
         key: A JAX random key.
         weights: A factor on each quote's squared error in volatility. Only their ratios matter,
             and 0 leaves a quote out. By default an error counts relative to its spread, or with
@@ -178,7 +178,9 @@ def _as_chain(given: tuple[Any, ...]) -> Chain:
         return Chain(as_quotes(chain.quotes), chain.bid_vols, chain.ask_vols)
     if missing := [name for name, value in others.items() if value is None]:
         raise TypeError(f"fit_surface needs {', '.join(missing)}, or a Chain in place of the spot.")
-    return Chain(as_quotes(given))
+    # A maturity that is not a number is for `as_quotes` to name.
+    times = np.nan_to_num(as_numbers(others["maturities"], "maturities"))
+    return Chain(as_quotes((*given[:4], *(rates_to(times, rates) for rates in given[4:]))))
 
 
 def _warn_of(problem: str, flags: np.ndarray, quotes: Quotes) -> None:
