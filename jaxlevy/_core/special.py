@@ -42,10 +42,17 @@ def _log1p_ratio(m: np.ndarray) -> np.ndarray:
 @durable_jvp
 @jax.jit
 def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`log(x)` to rounding for finite `x > 0`, with no special cases. XLA's own is far slower.
+    """`log(x)` to rounding for finite `x > 0`, with no special cases. XLA's own is far slower."""
+    if x.dtype == np.float32:
+        return _log_from_bits(x)
+    # A TPU emulates float64, and cannot give its bits.
+    return lax.platform_dependent(x, tpu=jnp.log, default=_log_from_bits)
 
-    With `x = 2**e (1 + m)` and `1 + m` between `sqrt(1/2)` and `sqrt(2)`, it is
-    `e log 2 + log(1 + m)`. Integer arithmetic on the bits of `x` gives `e` and `m`.
+
+def _log_from_bits(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`e log 2 + log(1 + m)`, where `x = 2**e (1 + m)` and `sqrt(1/2) <= 1 + m < sqrt(2)`.
+
+    Integer arithmetic on the bits of `x` gives `e` and `m`.
     """
     single = x.dtype == np.float32
     integer, places = (np.int32 if single else np.int64), int(np.finfo(x.dtype).nmant)

@@ -129,6 +129,18 @@ def test_export_has_no_callback_and_no_float64(platform, options):
     assert all("HIGHEST" in line for line in program if ".dot_general" in line)
 
 
+@pytest.mark.parametrize("options", EXPORTED.values(), ids=EXPORTED)
+@pytest.mark.slow
+def test_an_export_for_a_tpu_reads_no_bits_of_a_float64(float64, options):
+    def final(rate):
+        sde = jl.SDE(jl.Constant(1), jl.LevyProcess(jl.CGMY(rate, 5, 5, 1.5))) + jl.CIR(1, 1, 0.3)
+        return jl.simulate(sde, 1, 1, steps=4, paths=64, key=KEY, **options).final
+
+    lines = jax.export.export(jax.jit(final), platforms=["tpu"])(1.0).mlir_module().splitlines()
+    casts = [line for line in lines if "bitcast_convert" in line]
+    assert casts and not [line for line in casts if "f64>" in line]
+
+
 @pytest.mark.optimised
 def test_traced_times_take_no_more_memory_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(chunks, "_chunk_size", lambda *_: 2**16)
