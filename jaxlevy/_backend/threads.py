@@ -80,12 +80,15 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
     """`function` of each item, finished, from as many threads as there are cores."""
     if min(len(items), cores()) <= 1:
         return [jax.block_until_ready(function(item)) for item in items]
-    # These settings belong to a thread.
-    settings, name, results = jax.config.values, chosen.value, {}
-    x64, device = settings["jax_enable_x64"], settings["jax_default_device"]
+    # JAX's settings, such as `jax.debug_nans`, belong to a thread.
+    public = (value for value in vars(jax).values() if isinstance(value, type(jax.debug_nans)))
+    settings, results = [(setting, setting.value) for setting in (*public, chosen)], {}
 
     def work(numbers: Iterator[int]) -> None:
-        with jax.enable_x64(x64), jax.default_device(device), chosen(name):
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             for number in numbers:
                 results[number] = jax.block_until_ready(function(items[number]))
 

@@ -12,7 +12,7 @@ from jax import P, lax
 from jax.sharding import AxisType, NamedSharding
 
 import jaxlevy as jl
-from jaxlevy._backend import bundles, chunks, over_paths
+from jaxlevy._backend import bundles, chunks, over_paths, threads
 from jaxlevy._core.paths import any_path
 
 TABLE = np.array([0.3, -0.2, 0.5])
@@ -291,6 +291,15 @@ def test_strict_promotion_and_no_jit(backend):
         assert jax.jit(total)(jnp.float32(2)) == 240
         with jax.disable_jit():
             assert jax.jvp(total, (jnp.float32(2),), (jnp.float32(1),)) == (240, 120)
+
+
+def test_threads_have_the_callers_settings(monkeypatch):
+    def settings(_):
+        return jax.debug_nans.value, jax.numpy_rank_promotion.value, jnp.zeros(()).dtype.name
+
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    with jax.debug_nans(), jax.numpy_rank_promotion("raise"), jax.enable_x64():
+        assert threads.map_in_threads(settings, range(3)) == [(True, "raise", "float64")] * 3
 
 
 def test_debug_nans(backend):
