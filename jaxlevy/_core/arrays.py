@@ -29,6 +29,11 @@ def as_float(value: Real, name: str) -> Float[Array, "..."]:
     """A floating-point array that stays concrete under `jit` if `value` is."""
     if isinstance(value, jax.Array) and value.dtype in _FLOATS and not value.weak_type:
         return gathered(value)
+    if isinstance(value, jax.Ref):
+        raise TypeError(
+            f"{name} is a jax.Ref, whose later values it would miss. Pass the array ref[...], or "
+            "read the Ref inside a function of (t, x)."
+        )
     try:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         # A mesh that is only abstract has no device on which to convert a concrete value.

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from .arrays import as_float, is_traced, on_host
 from .faults import Fault, enforce
+from .record import modules_with
 
 Bound = float | Callable[[Any], Any]
 
@@ -118,11 +119,7 @@ class Checked(eqx.Module):
 
 def checked_modules(tree: PyTree) -> Iterator[Checked]:
     """Every `Checked` module in `tree`, outermost first."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
-        if isinstance(node, Checked):
-            yield node
-            children = [getattr(node, field.name) for field in dataclasses.fields(node)]
-            yield from checked_modules(children)
+    return (node for node in modules_with("domain_faults", tree) if isinstance(node, Checked))
 
 
 def parameter_faults(tree: PyTree) -> list[Fault]:
@@ -137,5 +134,5 @@ def parameter_faults(tree: PyTree) -> list[Fault]:
                     f"{type(module).__name__}.{field.name} must be {expected}, got shape {shape}. "
                     "Use jax.vmap over a batch of models."
                 )
-        faults += module.domain_faults()
+        faults += type(module).domain_faults(module)
     return faults

@@ -1,11 +1,14 @@
-"""The pytrees that only the library builds."""
+"""The pytrees that only the library builds, and a walk over those that users build."""
 
 import abc
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import Any, dataclass_transform
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 
 @dataclass_transform(field_specifiers=(eqx.field,))
@@ -28,3 +31,21 @@ class Record(abc.ABC):  # noqa: B024
             return record
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+@functools.lru_cache(1024)
+def _fields_if_it_has(kind: type, method: str) -> tuple[str, ...] | None:
+    has_it = issubclass(kind, eqx.Module) and hasattr(kind, method)
+    return tuple(field.name for field in dataclasses.fields(kind)) if has_it else None
+
+
+def modules_with(method: str, tree: PyTree) -> Iterator[Any]:
+    """Every `equinox.Module` in `tree` that has this method, outermost first."""
+
+    def has_it(node: Any) -> bool:
+        return _fields_if_it_has(type(node), method) is not None
+
+    for node in filter(has_it, jax.tree.leaves(tree, is_leaf=has_it)):
+        yield node
+        fields = _fields_if_it_has(type(node), method) or ()
+        yield from modules_with(method, [getattr(node, name) for name in fields])

@@ -26,7 +26,7 @@ class _Call:
 
 def is_small_and_known(array: Any) -> bool:
     """Whether its value can be part of a cache's key."""
-    if isinstance(array, jax.core.Tracer) or is_key(array) or array.size > _MOST_NUMBERS:
+    if isinstance(array, jax.core.Tracer | jax.Ref) or is_key(array) or array.size > _MOST_NUMBERS:
         return False
     return not isinstance(array, jax.Array) or jax.typeof(array).sharding.mesh.empty
 

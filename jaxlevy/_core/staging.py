@@ -6,8 +6,7 @@ function is traced once a call instead. What it closes over becomes an argument,
 is found by the program alone.
 """
 
-import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +18,8 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
 from .arrays import is_key, is_traced
-from .record import Record
+from .closures import changed_floats_as_constants, uses_refs, without_refs
+from .record import Record, modules_with
 from .sharding import (
     NO_AXES,
     NO_MESH,
@@ -220,7 +220,10 @@ def stage(
             return relabel((spread(traced(*relabel(inputs, axes)), axes), witness), NO_AXES)[0]
 
         with jax.sharding.use_abstract_mesh(context):
-            return jax.make_jaxpr(along_axes, return_shape=True)(*types)
+            closed, result = jax.make_jaxpr(along_axes, return_shape=True)(*types)
+            if uses_refs(closed.jaxpr):
+                closed = jax.make_jaxpr(without_refs(closed))(*jax.tree.leaves(types))
+        return closed, result
 
     # With no mesh in its types, a program can run inside and outside the `shard_map` of `mesh`.
     ambient = jax.sharding.get_abstract_mesh()
@@ -229,6 +232,7 @@ def stage(
     needed, axes = _context_for(closed.consts, mesh, context), _varying_in(closed.jaxpr)
     if needed != context or axes:
         closed, result = trace_within(needed, axes)
+    closed = changed_floats_as_constants(closed) if needed.empty else closed
     constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
     program = Program(closed.jaxpr, jax.tree.structure(result))
     return Staged(Captured(constants, axes), parameters, program)
@@ -277,7 +281,8 @@ def traced_identity(function: Callable[..., Any], model: PyTree, *args: Any) -> 
 
 def fingerprint(tree: PyTree) -> tuple[Hashable, ...]:
     """The `fingerprint()` of every module in `tree` that calls a user's function unstaged."""
-    found = tuple(node.fingerprint() for node in _with_fingerprints(tree))
+    # Equinox takes longer to bind a method than most of these take to run.
+    found = tuple(type(node).fingerprint(node) for node in modules_with("fingerprint", tree))
     traced = [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]
     if traced and varying_axes((tree, traced)):
         raise ValueError(
@@ -290,12 +295,3 @@ def fingerprint(tree: PyTree) -> tuple[Hashable, ...]:
 def reads_tracers(found: Hashable) -> bool:
     """Whether a `fingerprint` may be that of code which closes over traced values."""
     return any(isinstance(key, _Identity) for key in jax.tree.leaves(found))
-
-
-def _with_fingerprints(tree: PyTree) -> Iterator[Any]:
-    def has_one(node: Any) -> bool:
-        return isinstance(node, eqx.Module) and hasattr(type(node), "fingerprint")
-
-    for node in filter(has_one, jax.tree.leaves(tree, is_leaf=has_one)):
-        yield node
-        yield from _with_fingerprints([getattr(node, f.name) for f in dataclasses.fields(node)])

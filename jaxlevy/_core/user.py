@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -35,6 +37,11 @@ def call_user(name: str, function: Callable[..., Any], **arguments: Any) -> Any:
             f"{name} must take {form}, and takes ({', '.join(signature.parameters)}). Give it "
             "exactly those arguments, even if it leaves one unused."
         ) from None
+
+
+def without_code(model: PyTree) -> PyTree:
+    """The model with `None` for its functions, and for the `Ref`s that only they read."""
+    return eqx.filter(model, lambda leaf: not (callable(leaf) or isinstance(leaf, jax.Ref)))
 
 
 def _accepts(signature: inspect.Signature, count: int) -> bool:

@@ -14,6 +14,7 @@ from .._core.derivatives import constant_where
 from .._core.faults import Check, Fault, Report, any_bad, may_fail, report
 from .._core.parameters import parameter_faults
 from .._core.sharding import plain_jit
+from .._core.user import without_code
 from ..noise.ordered import SPARE_JUMPS
 from ..process import AbstractDriver
 from ..terms.equation import AbstractEquation
@@ -38,7 +39,7 @@ def _report_on(check: Callable[..., list[Fault]], *arguments: Any) -> Check:
         faults = check(*on_host(arguments))
         return report(faults) if may_fail(faults) else []
     # Without the user's functions, a new `lambda` compiles nothing.
-    return _compiled_report(check, eqx.filter(arguments, callable, inverse=True))
+    return _compiled_report(check, without_code(arguments))
 
 
 @plain_jit
@@ -91,8 +92,8 @@ def constant_if_bad(model: T) -> T:
     """The model, with no derivative while a parameter is outside its domain: for `throw=False`."""
     if not is_traced(model):
         return model
-    traced, rest = eqx.partition(model, is_traced)
-    return eqx.combine(_constant_if_bad(eqx.filter(model, callable, inverse=True), traced), rest)
+    traced, rest = eqx.partition(model, lambda leaf: eqx.is_array(leaf) and is_traced(leaf))
+    return eqx.combine(_constant_if_bad(without_code(model), traced), rest)
 
 
 @plain_jit

@@ -1,5 +1,6 @@
 """Staging changes no number, and compiles no more than it must."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +116,37 @@ def test_the_same_text_or_a_new_value_compiles_nothing():
     with compilations() as seen:
         assert run(second, 2).tolist() == [2.5] * 3
     assert not seen
+
+
+class Gain(eqx.Module):
+    value: float
+
+    def __call__(self, t, x):
+        return self.value * x**3
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [
+        lambda value: lambda t, x: jnp.where(x > value / 9, value * x, 0),
+        lambda value: lambda t, x: np.float64(value),
+        Gain,
+    ],
+    ids=["Python", "NumPy", "field"],
+)
+def test_a_float_that_has_changed_once_compiles_no_more(gain, dtype):
+    assert [end(gain(value), x0=1.0) for value in (0.5, 0.25)] == [1.5, 1.25]
+    with compilations() as seen:
+        found = [end(gain(value), x0=1.0) for value in (2.0, 0.1, 0.5)]
+    assert not seen and found == [3, dtype(1) + dtype(0.1), 1.5]
+
+
+def test_a_float_that_changes_beside_a_differentiated_array():
+    def final(weights, power):
+        return end(lambda t, x: (weights**2).sum() * x**power, x0=2.0)
+
+    for power in (1.0, 3.0):
+        assert jax.grad(final)(jnp.ones(2), power).tolist() == [2 * 2**power] * 2
 
 
 @pytest.mark.slow

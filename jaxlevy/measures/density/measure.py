@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..._core.arrays import Real, as_count, cast, common_dtype, is_traced
+from ..._core.arrays import Real, as_count, cast, common_dtype
 from ..._core.faults import Fault
 from ..._core.sharding import NO_MESH
 from ..._core.special import LOG_ZERO
-from ..._core.staging import traced_identity
+from ..._core.staging import reads_tracers, traced_identity
 from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
@@ -112,12 +112,10 @@ class AbstractDensity(AbstractMeasure):
         return traced_identity(user_code, self, np.ones((), common_dtype(self)))
 
     def _search(self) -> Findings:
-        dtype = common_dtype(self)
-        arrays, rest = eqx.partition(cast(self, dtype), eqx.is_array)
-        program = jax.make_jaxpr(lambda z: self._checked_density(z))(np.ones((), dtype))
-        if jax.tree.leaves(arrays) or is_traced(program.consts):
-            return _traced_search(eqx.combine(lax.stop_gradient(arrays), rest), self.fingerprint())
-        return jax.tree.map(jnp.asarray, _constant_search(self, self.fingerprint()))
+        arrays, rest = eqx.partition(cast(self, common_dtype(self)), eqx.is_array)
+        if reads_tracers(fingerprint := self.fingerprint()) or jax.tree.leaves(arrays):
+            return _traced_search(eqx.combine(lax.stop_gradient(arrays), rest), fingerprint)
+        return jax.tree.map(jnp.asarray, _constant_search(self, fingerprint))
 
     def _sides(self, found: Findings) -> Branches:
         """One branch a side, which is all that the quadrature needs."""

@@ -53,7 +53,7 @@ def floor(x: Array) -> Array:
 
 def _constants(program: Any) -> Iterator[ArrayLike]:
     """Those of a jaxpr, closed or not, and of the programs that it calls."""
-    yield from getattr(program, "consts", ())
+    yield from (c[...] if isinstance(c, jax.Ref) else c for c in getattr(program, "consts", ()))
     for line in program.eqns:
         yield from (operand.val for operand in line.invars if isinstance(operand, Literal))
         for setting in jax.tree.leaves(list(line.params.values())):
