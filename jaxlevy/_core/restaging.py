@@ -1,4 +1,4 @@
-"""Staging the same code again, by tracing only the user's functions in it.
+"""Staging the same code again, by tracing at most the user's functions in it.
 
 What the library's own classes compute follows from their structure. So if the functions that they
 hold trace as they did before, the program is the one that was staged then.
@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from .formulas import as_formula
 from .remembering import is_small_and_known
 from .sharding import mesh_in_use
 from .staging import Program, Staged, array_key, fingerprint, stage, trace_context, type_of
@@ -52,6 +53,8 @@ def _noting(function: Callable[..., Any], place: int, calls: dict[_Call, None]) 
 
 def _identity(function: Callable[..., Any], call: _Call) -> Hashable | None:
     """What a call computes today, or `None` if it reads arrays that are traced or large."""
+    if formula := as_formula(function):
+        return formula
     arguments = call[1].unflatten(call[2])
     closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     if not all(map(is_small_and_known, closed.consts)):

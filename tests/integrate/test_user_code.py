@@ -1,5 +1,9 @@
-"""What users' functions may hold, beside formulas: mutable arrays, named axes and callbacks."""
+"""What users' functions may hold, beside formulas: mutable values, named axes and callbacks."""
 
+import sys
+import types
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +11,7 @@ import pytest
 from jax.experimental import checkify, io_callback
 
 import jaxlevy as jl
+from jaxlevy._core.formulas import as_formula
 
 UNIT = jl.Atoms([1.0], [2.0])
 
@@ -108,3 +113,75 @@ def test_a_failed_path_reaches_no_gradient_through_a_result_or_a_parameter(scale
 
     in_weight, in_scales = jax.grad(total, (0, 1))(jnp.array(2.0), jnp.array([scale, 1.0]))
     assert in_weight == pytest.approx(expected) and np.isfinite(in_scales).all()
+
+
+class Growth(eqx.Module):
+    rates: jax.Ref
+
+    def __call__(self, t, x):
+        return jax.lax.cond(t >= 0, lambda: self.rates[(x > 9).astype(int)] * x, lambda: x)
+
+
+def test_a_ref_is_read_at_each_call():
+    def final(rates):
+        return run(jl.Drift(Growth(rates))).final[0]
+
+    rates = jax.new_ref(jnp.array([1.0, 0.0]))
+    closure, compiled = jl.Drift(lambda t, x: rates[0] * x), jax.jit(lambda: final(rates))
+    for rates[0], expected in [(1.0, 1.5**2), (4.0, 3**2)]:
+        assert final(rates) == run(closure).final[0] == compiled() == expected
+    slopes = jax.grad(lambda values: final(jax.new_ref(values)))(jnp.ones(2))
+    assert slopes.tolist() == [1.5, 0]
+
+
+def test_a_function_may_write_to_its_own_ref_only():
+    def add_twice(total, x):
+        jax.lax.fori_loop(0, 2, lambda *_: jax.ref.addupdate(total, ..., x), None)
+        return total[...]
+
+    own, shared = jl.Drift(lambda t, x: add_twice(jax.new_ref(0 * x), x)), jax.new_ref(0.0)
+    assert jax.jit(jax.grad(lambda x0: run(own, x0).final[0]))(1.0) == 2**2
+    for write in (add_twice, lambda ref, x: jax.ref.swap(ref, ..., x)):
+        with pytest.raises(TypeError, match=r"writes to a jax\.Ref"):
+            run(jl.Drift(lambda t, x, write=write: write(shared, x)))
+    with pytest.raises(TypeError, match=r"Constant\.value is a jax\.Ref"):
+        jl.Constant(shared)
+
+
+@pytest.mark.slow
+def test_a_density_reads_a_ref():
+    rate = jax.new_ref(1.0)
+    measure = jl.Density(lambda z: rate[...] * jnp.exp(-2 * abs(z)), resolution=0.05, max_modes=1)
+    for rate[...] in (1.0, 3.0):
+        assert measure.tail_mass(0.0) == pytest.approx(float(rate[...]), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "change", "is_formula"),
+    [
+        ("def f(t, x): return a + 0 * x", "a = 2.0", True),
+        ("def f(t, x): return jnp.copysign(0.5, zero) + 1.5", "zero = 0.0", True),
+        ("def f(t, x): return settings.a", "settings.a = 2.0", True),
+        ("def f(t, x, b=1.0): return b", "f.__defaults__ = (2.0,)", True),
+        ("def f(t, x): return g(1.5)", "g = jnp.ceil", True),
+        ("def f(t, x): return abs(1.0)", "abs = lambda _: 2.0", True),
+        ("f = (lambda b: lambda t, x: b)(1.0)", "f.__closure__[0].cell_contents = 2.0", True),
+        ("def f(t, x): return (settings if a else jnp).a", "settings.a = 2.0", False),
+        ("def f(t, x): return listed[0]", "listed[0] = 2.0", False),
+        ("def f(t, x): return (lambda: a)()", "a = 2.0", False),
+        ("def f(t, x): return globals()['a']", "a = 2.0", False),
+        ("def f(t, x): return f.b\nf.b = 1.0", "f.b = 2.0", False),
+        ("def f(t, x, *, b=1.0): return b", "f.__kwdefaults__['b'] = 2.0", False),
+        ("def f(t, x):\n from settings import a\n return a", "settings.a = 2.0", False),
+    ],
+)
+def test_a_formula_that_is_not_traced_again_is_never_stale(text, change, is_formula, monkeypatch):
+    settings = types.ModuleType("settings")
+    monkeypatch.setitem(sys.modules, "settings", settings)
+    settings.a = 1.0
+    names = dict(a=1.0, zero=-0.0, g=jnp.floor, listed=[1.0], jnp=jnp, settings=settings)
+    exec(text, names)
+    assert (as_formula(names["f"]) is not None) == is_formula
+    assert [run(jl.Drift(names["f"]), 0.0).final[0] for _ in range(2)] == [1, 1]
+    exec(change, names)
+    assert run(jl.Drift(names["f"]), 0.0).final[0] == 2
