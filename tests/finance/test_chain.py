@@ -1,43 +1,27 @@
 """One made-up market, written in many layouts and read back."""
 
-import datetime
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from option_chains import (
+    EXPIRIES,
+    FULL,
+    GIVEN,
+    LONG,
+    RATE,
+    SPOT,
+    STRIKES,
+    TODAY,
+    WITH_RATES,
+    assert_is_the_market,
+    read,
+)
 
 from jaxlevy import finance
 
-TODAY, SPOT, RATE, YIELD = datetime.date(2024, 3, 1), 1000.0, 0.04, 0.01
-EXPIRIES = [datetime.date(2024, 4, 19), datetime.date(2024, 12, 6)]
-STRIKES = np.arange(880.0, 1130.0, 40.0)
-GIVEN = {"spot": SPOT, "today": TODAY}
-WITH_RATES = GIVEN | {"rates": RATE, "dividends": YIELD}
-
-
-def true_vol(strikes, years):
-    forwards = SPOT * np.exp((RATE - YIELD) * years)
-    return 0.25 - 0.05 * np.tanh(np.log(strikes / forwards) / (0.4 * np.sqrt(years)))
-
-
-def market():
-    rows = [(e, k, side) for e in EXPIRIES for k in STRIKES for side in ("call", "put")]
-    table = pd.DataFrame(rows, columns=["expiry", "strike", "type"])
-    years = np.array([(expiry - TODAY).days / 365 for expiry in table.expiry])
-    vols, sign = true_vol(table.strike, years), np.where(table.type == "call", 1, -1)
-    forward, spread = SPOT * np.exp((RATE - YIELD) * years), vols * np.sqrt(years)
-    upper = np.log(forward / table.strike) / spread + spread / 2
-    price = forward * norm.cdf(sign * upper) - table.strike * norm.cdf(sign * (upper - spread))
-    price = sign * np.exp(-RATE * years) * price
-    return table.assign(bid=price - 0.2, ask=price + 0.2, price=price, iv=vols, years=years).round(
-        8
-    )
-
-
-FULL = market()
-LONG = FULL[["expiry", "strike", "type", "bid", "ask"]]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def spelled(form, table=LONG):
@@ -66,23 +50,6 @@ def in_coins():
     return table.assign(bid=table.bid / SPOT, ask=table.ask / SPOT, index_price=SPOT)
 
 
-def read(tmp_path, data, **options):
-    if not isinstance(data, str | bytes):
-        data = data.to_csv(index=data.index.name is not None)
-    (path := tmp_path / "chain.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return finance.read_chain(path, **options)
-
-
-def assert_is_the_market(chain, count=14):
-    quotes = chain.quotes
-    assert quotes.spot == SPOT and len(quotes.strikes) == count
-    assert set(np.round(365 * quotes.maturities, 3)) <= {49, 280}
-    np.testing.assert_allclose(
-        quotes.implied_vols, true_vol(quotes.strikes, quotes.maturities), atol=2e-5
-    )
-    np.testing.assert_allclose(quotes[4:], [[RATE] * count, [YIELD] * count], atol=2e-5)
-
-
 LAYOUTS = {
     "a row an option": (LONG, GIVEN),
     "shuffled": (LONG.sample(frac=1, random_state=0), GIVEN),
@@ -102,7 +69,7 @@ LAYOUTS = {
         .round(5),
         {"spot": SPOT},
     ),
-    "cash dividends": (LONG.assign(dividend=0.24), GIVEN),
+    "cash dividends": (LONG.assign(dividend=10.0), GIVEN),
     "names of contracts": (LONG.assign(symbol=[f"XYZ {n}" for n in range(28)]), GIVEN),
     "coins": (in_coins(), {"today": TODAY}),
     "both sides": (side_by_side(["Bid", "Ask", "Strike", "Bid", "Ask"]), GIVEN),
@@ -212,8 +179,10 @@ def test_strikes_in_the_index_of_a_frame():
 def test_a_blank_rate_and_a_blank_bid():
     table = LONG.assign(rate=[RATE] * 14 + [np.nan] * 14, bid=LONG.bid.where(LONG.index != 1))
     chain = finance.read_chain(table, **GIVEN)
-    assert_is_the_market(chain, 6)
-    assert chain.dropped == {"no bid": [1], "no forward": list(range(14, 28))}
+    assert_is_the_market(chain, 13)
+    assert chain.dropped == {"no bid": [1]}
+    chain = finance.read_chain(table[::2], **GIVEN, dividends=0.01)
+    assert chain.dropped == {"no forward": list(range(7, 14))}
 
 
 def test_two_roots_on_one_date_are_not_mixed():

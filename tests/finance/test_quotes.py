@@ -46,10 +46,10 @@ def test_one_table_saved_in_many_ways(tmp_path, data):
         (TEXT.replace("4250.5", "#N/A", 1), "spot on line 2 .* got .#N/A."),
         (TEXT.replace("0.31", "31"), "implied_vol on line 2 .* percent"),
         (TEXT.replace("4500", "4,500"), "more cells than headers on line 3"),
-        (TEXT.replace("strike", "k"), "needs one column named strike"),
+        (TEXT.replace("strike", "level"), "no column for strike"),
         (EUROPEAN.replace("0,27", "0.27"), "mixes decimal points and decimal commas"),
         (TEXT.splitlines()[0], "no quotes"),
-        ("", "needs one column named spot"),
+        ("", "no column for strike"),
     ],
     ids=range(9),
 )

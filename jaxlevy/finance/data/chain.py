@@ -1,25 +1,28 @@
 """`read_chain`: from a vendor's file to quotes that can be fitted."""
 
 import dataclasses
-import functools
-import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 
-from ..._core.arrays import as_scalar
-from ..curve import Curve
+from ..curve import Curve, as_curve
+from . import checks
 from .cleaning import Cleaning
+from .files.cells import Cells
 from .files.dates import Day
-from .files.layouts import header_score, to_blocks
-from .files.options import Options, read_options
-from .files.table import Table, read_file, read_frame
+from .files.layouts import QUOTE_KINDS
+from .files.options import read_options
+from .files.report import warn
+from .files.unread import warn_of_unread
+from .market import find_market
 from .quotes import HIGHEST_RATE, Quotes, as_quotes
 
 MOST_ROWS = 250_000
-# Quotes whose spots differ by more than this share are of different moments.
-_MOST_SPOT_DRIFT = 0.005
+# A spot that was taken a little earlier than the quotes is off by less than this share.
+_STALE_SPOT = 0.02
+# Yields past this are rare.
+_HIGH_YIELD = 0.25
 _MATRICES = ("call", "put", "implied_vol")
 
 
@@ -34,7 +37,7 @@ class Chain:
         ask_vols: The same for the asks.
         dropped: For each reason, the row of each option that was left out: its line in a file,
             counted from 1, or its position in a frame, from 0.
-        notes: What was assumed about the file.
+        notes: What was taken for what, what was assumed, and the text of each warning.
     """
 
     quotes: Quotes
@@ -70,19 +73,21 @@ def read_chain(
     """Read the options of one underlying on one day, as a vendor or a spreadsheet gives them.
 
     It takes bids and asks, prices or volatilities, in rows or as a matrix of strikes by expiries.
-    Each maturity's forward and discount come from put-call parity. American options are treated
-    as European. What is missing or ambiguous is an error that names the argument to pass.
+    Each maturity's forward and discount come from put-call parity, and are held against those that
+    the file states. What is missing is an error that names the argument to pass. A warning names
+    what disagrees, what is unused and could change the result, and prices that look American.
 
     Args:
         path_or_frame: A CSV file or a pandas DataFrame, of at most 250,000 rows.
         spot: The underlying's price, if neither a column nor the title has it.
-        today: The day of the quotes, as a date or a text, if the file does not have it.
-        expiry: For a file that names none: a date, or a time in years.
+        today: The day or the moment of the quotes, if the file does not have it.
+        expiry: For a file that names none: a date, or a time in years. For one that has only
+            dates: their time of day, as in `"16:00 ET"`.
         rates: A continuously compounded rate or a `Curve`, in place of the discounts from parity.
         dividends: A continuous yield or a `Curve`, in place of the forwards from parity. With no
             parity to go by, the default is 0.
         columns: Headers that are not known, as in `{"strike": "Basis", "call_bid": "Geld"}`.
-            `None` for a header leaves that field unread.
+            `None` leaves a field or a header unread.
         day_first: Whether 03/01/24 is in January, if no date of the file shows the order.
         matrix: What the entries of a matrix are, if they do not show it.
 
@@ -105,75 +110,63 @@ def read_chain(
         raise ValueError(f"matrix must be one of {_MATRICES}, got {matrix!r}.")
     if not isinstance(day_first, bool | None):
         raise TypeError(f"day_first must be True or False, got {day_first!r}.")
-    table, blocks = to_blocks(_table(path_or_frame, columns or {}), columns or {})
-    options, notes = read_options(table, blocks, today, expiry, day_first)
-    cleaning = Cleaning(options, _spot(spot, options, table.name), table.name, matrix)
+    cells = Cells(path_or_frame, columns or {}, QUOTE_KINDS, MOST_ROWS)
+    options = read_options(cells, spot, today, expiry, day_first)
+    cleaning = Cleaning(cells, options, matrix)
     cleaning.settle_sides()
     cleaning.drop_doubles()
-    zero_rates, forwards = cleaning.find_market(rates, dividends)
-    vols = cleaning.volatilities(zero_rates, forwards)
+    times, pairs = cleaning.maturities, cleaning.pairs_in_cash()
+    is_european = checks.is_european(cleaning, pairs)
+    given = _at(rates, times, "rates"), _at(dividends, times, "dividends")
+    market = find_market(cells, options, times, cleaning.by_maturity, pairs, given, is_european)
+    forwards = _forwards(cleaning, market.rates, market.yields)
+    if is_european:
+        checks.check_payoffs(cleaning, market.rates, forwards)
+    if options.by_forward:
+        if any(len(one.strikes) for one in pairs):
+            raise ValueError(f"The prices of {cells.name} must be by strike, and not by forward.")
+        options.strike[:] *= np.nan_to_num(forwards[cleaning.date] / options.spot, nan=1)
+    vols = cleaning.volatilities(market.rates, forwards)
     kept = cleaning.keep_out_of_the_money(forwards, vols)
-
-    date, (low, middle, high) = cleaning.date[kept], vols[:, kept]
-    times, zero_rates = cleaning.maturities[date], zero_rates[date]
-    yields = _dividends(cleaning.spot, times, zero_rates, forwards[date])
+    if cleaning.priced:
+        checks.check_prices(cleaning, kept, vols[1, kept])
+    warn_of_unread(cells, options, market.unchecked)
 
     def locate(name: str, index: int) -> str:
-        return f"{name} on {table.locate(int(options.rows[kept[index]]))}"
+        return f"{name} on {cells.table.locate(int(cells.rows[kept[index]]))}"
 
-    quotes = as_quotes(
-        (cleaning.spot, options.strike[kept], times, middle, zero_rates, yields), locate
-    )
-    numbers = np.array(table.numbers)[options.rows]
+    date, (low, middle, high) = cleaning.date[kept], vols[:, kept]
+    carry = market.rates[date], market.yields[date].round(12)
+    quotes = as_quotes((options.spot, options.strike[kept], times[date], middle, *carry), locate)
+    checks.check_surface(cells, quotes)
+    numbers = np.array(cells.table.numbers)[cells.rows]
     dropped = {why: sorted(numbers[bad].tolist()) for why, bad in cleaning.dropped.items()}
     spreads = (low, high) if cleaning.has_spread else (None, None)
-    return Chain(quotes, *spreads, dropped, (*notes, *cleaning.notes))
+    notes, doubts = cells.report.notes, cells.report.doubts
+    warn(doubts)
+    told = (*cells.summary(), *notes, *(f"Warning: {doubt}" for doubt in doubts))
+    return Chain(quotes, *spreads, dropped, told)
 
 
-def _table(source: Any, columns: Mapping[str, str | None]) -> Table:
-    if isinstance(source, str | os.PathLike):
-        return read_file(source, functools.partial(header_score, columns=columns), MOST_ROWS)
-    if not hasattr(source, "reset_index") or not hasattr(source, "columns"):
-        raise TypeError(
-            f"path_or_frame must be a path or a pandas DataFrame, got {type(source).__name__}."
+def _at(given: Curve | float | None, times: np.ndarray, name: str) -> np.ndarray | None:
+    return None if given is None else np.asarray(as_curve(given, name)(times), float).round(8)
+
+
+def _forwards(cleaning: Cleaning, rates: np.ndarray, yields: np.ndarray) -> np.ndarray:
+    """Each maturity's forward. Options that have none that suits the spot are left out."""
+    spot, times = cleaning.spot, cleaning.maturities
+    forwards, is_far = spot * np.exp((rates - yields) * times), abs(yields) > HIGHEST_RATE
+    is_odd = abs(yields) * times > _STALE_SPOT + _HIGH_YIELD * times
+    if (is_far | is_odd).any():
+        at = int((is_far if is_far.any() else is_odd).argmax())
+        text = (
+            f"The quotes give a forward of {forwards[at]:.7g} at {times[at]:.3g} years, too far "
+            f"from a spot of {spot:.7g}. Pass the spot= at which they were made, and check that "
+            "all are of one underlying."
         )
-    return read_frame(source, MOST_ROWS)
-
-
-def _spot(given: float | None, options: Options, name: str) -> float:
-    stated = options.values.get("spot", np.zeros(len(options.rows)))
-    # Some files give each expiry the price of its own future, so the first one's is taken.
-    first = stated[
-        (stated > 0) & (options.maturity == options.maturity[stated > 0].min(initial=np.inf))
-    ]
-    if len(first) and first.max() > (1 + _MOST_SPOT_DRIFT) * first.min():
-        raise ValueError(
-            f"The spot in {name} runs from {first.min():.7g} to {first.max():.7g}. Keep the rows "
-            "of one moment, or pass spot= and columns={'spot': None}."
-        )
-    if given is None and not len(first):
-        raise ValueError(f"{name} does not give the underlying's price. Pass it as spot=.")
-    spot = np.median(first) if given is None else given
-    as_scalar(spot, "spot")
-    if not 0 < float(spot) < np.inf:
-        raise ValueError(f"spot must be positive and finite, got {spot}.")
-    if np.min(abs(np.log(options.strike / float(spot)))) > np.log(5):
-        raise ValueError(
-            f"The strikes of {name} run from {options.strike.min():.7g} to "
-            f"{options.strike.max():.7g}, too far from a spot of {float(spot):.7g}. Give them in "
-            "the spot's units, or pass the right spot=."
-        )
-    return float(spot)
-
-
-def _dividends(
-    spot: float, times: np.ndarray, rates: np.ndarray, forwards: np.ndarray
-) -> np.ndarray:
-    """The yields that take the spot to these forwards."""
-    yields = rates - np.log(forwards / spot) / times
-    if (far := np.flatnonzero(abs(yields) > HIGHEST_RATE)).size:
-        raise ValueError(
-            f"The quotes give a forward of {forwards[far[0]]:.7g} at {times[far[0]]:.3g} years, "
-            f"too far from a spot of {spot:.7g}. Pass the spot= at which they were made."
-        )
-    return yields.round(12)
+        # Within hours of an expiry, a spot that is a little stale gives any yield.
+        if is_far.all() or (is_far & is_odd).any():
+            raise ValueError(text)
+        cleaning.report.doubt(text + " That maturity is left out." * bool(is_far.any()))
+    cleaning.drop("no forward", (np.isnan(forwards) | is_far)[cleaning.date])
+    return forwards

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.arrays import Real
 
 # Past these, a number is taken to be in other units.
-HIGHEST_VOL, _HIGHEST_MEDIAN_VOL, HIGHEST_RATE, _LONGEST_MATURITY = 5.0, 3.0, 1.0, 60.0
+HIGHEST_VOL, HIGHEST_MEDIAN_VOL, HIGHEST_RATE, _LONGEST_MATURITY = 5.0, 3.0, 1.0, 60.0
 # Maturities this close, in relative terms, differ only by float32's rounding.
 SAME_TIME = 1e-6
 
@@ -98,7 +98,7 @@ def as_quotes(given: Any, locate: Callable[[str, int], str] = _by_index) -> Quot
         if name not in ("rates", "dividends"):
             refuse(name, column <= 0, "positive", "Correct or drop that quote.")
     percent = "It looks like percent: divide by 100."
-    limit = _HIGHEST_MEDIAN_VOL if np.median(vols) > _HIGHEST_MEDIAN_VOL else HIGHEST_VOL
+    limit = HIGHEST_MEDIAN_VOL if np.median(vols) > HIGHEST_MEDIAN_VOL else HIGHEST_VOL
     refuse("implied_vols", vols > limit, "a fraction such as 0.2", percent)
     refuse("maturities", maturities > _LONGEST_MATURITY, "in years", "Divide days by 365.")
     same_spot = f"the first quote's, {spot[0]:.7g}"

@@ -1,34 +1,62 @@
-"""`read_quotes`: a file that has a volatility, a rate and the spot on each row."""
+"""`read_quotes`: a table that has one volatility a row, all of which are kept."""
 
-import functools
 import os
+import re
 
-from .files.names import QUOTE_NAMES, match
-from .files.numbers import decimal_mark, numbers
-from .files.table import read_file
+import numpy as np
+
+from .checks import check_surface
+from .cleaning import read_vols
+from .files.cells import Cells
+from .files.layouts import EXPIRIES
+from .files.options import read_options
+from .files.report import warn
+from .files.unread import warn_of_unread
+from .market import find_market
 from .quotes import Quotes, as_quotes
 
-# For each field of `Quotes`: its field in the table of names, and its usual header.
-_COLUMNS = {
-    "spot": ("spot", "spot"),
-    "strikes": ("strike", "strike"),
-    "maturities": ("expiry", "maturity"),
-    "implied_vols": ("implied_vol", "implied_vol"),
-    "rates": ("rate", "rate"),
-    "dividends": ("dividend", "dividend"),
-}
+_KINDS = ("implied_vol",), ("bid_vol", "ask_vol")
 
 
-def _fields(headers: list[str]) -> list[str | None]:
-    return [found[0] if (found := match(header, QUOTE_NAMES)) else None for header in headers]
+def _for_read_chain(text: str) -> str:
+    """A message, which may name an argument that only `read_chain` takes."""
+    return text + " Those arguments are read_chain's." * bool(re.search(r"\b[a-z_]+=", text))
+
+
+def _read(cells: Cells) -> Quotes:
+    kind = next((k for k in (*_KINDS, ("value",)) if all(field in cells for field in k)), None)
+    if kind is None:
+        raise ValueError(
+            f"{cells.name} needs a column named implied_vol. For prices, use read_chain."
+        )
+    options = read_options(cells, is_clean=True)
+    vols, times = np.mean(read_vols(cells, kind, False), axis=0), options.maturity
+    fields = {
+        "maturities": next((field for field in EXPIRIES if field in cells), "maturity"),
+        "implied_vols": kind[0],
+    }
+
+    def locate(name: str, entry: int) -> str:
+        return cells.locate(fields.get(name, name.removesuffix("s")), entry)
+
+    # The market is found from these, so they are checked first.
+    strikes = options.strike
+    as_quotes((options.underlying, strikes, times, vols, 0, 0), locate)
+    rates, yields, unchecked = find_market(cells, options, times, lambda column: column, [])
+    if options.by_forward:
+        strikes = strikes * np.exp((rates - yields) * times)
+    warn_of_unread(cells, options, unchecked)
+    quotes = as_quotes((options.spot, strikes, times, vols, rates, yields), locate)
+    check_surface(cells, quotes)
+    return quotes
 
 
 def read_quotes(path: str | os.PathLike[str]) -> Quotes:
     """Read and check a CSV file with one volatility a row. For a vendor's file, use `read_chain`.
 
     The columns are `spot`, `strike`, `maturity` (in years), `implied_vol`, `rate` and, if there
-    is one, `dividend`, in any order and any case. Others are ignored. The encoding, the separator
-    and the decimal mark are detected, and a bad entry is reported with its line.
+    is one, `dividend` or `forward`, in any order. Headers, units, titles and dialects are read as
+    by `read_chain`. No row is left out: a bad entry is an error that names its line.
 
     Args:
         path: The file.
@@ -36,22 +64,10 @@ def read_quotes(path: str | os.PathLike[str]) -> Quotes:
     Returns:
         Every row of the file, to pass to `fit_surface`.
     """
-    table = read_file(path, lambda cells: len(set(_fields(cells)) - {None}))
-    fields, cells = _fields(table.header), {}
-    for name, (field, header) in _COLUMNS.items():
-        if fields.count(field) == 1:
-            cells[name] = table.column(fields.index(field))
-        elif field in fields or name != "dividends":
-            raise ValueError(
-                f"{path} needs one column named {header}, and has {fields.count(field)}. The "
-                "header should name spot, strike, maturity, implied_vol, rate; it reads "
-                f"{table.separator.join(table.header)[:200]!r}. For other layouts, use read_chain."
-            )
-    table.check_lengths()
-    decimal = decimal_mark((cell for column in cells.values() for cell in column), table.name)
-
-    def locate(name: str, row: int) -> str:
-        return f"{_COLUMNS[name][1]} on {table.locate(row)}"
-
-    found = {name: numbers(cells[name], decimal, functools.partial(locate, name)) for name in cells}
-    return as_quotes([found.get(name, 0.0) for name in _COLUMNS], locate)
+    try:
+        cells = Cells(path, {}, _KINDS, None)
+        quotes = _read(cells)
+    except ValueError as error:
+        raise ValueError(_for_read_chain(str(error))) from None
+    warn([_for_read_chain(text) for text in cells.report.inferred + cells.report.doubts])
+    return quotes

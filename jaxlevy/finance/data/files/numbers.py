@@ -1,11 +1,11 @@
 """Numbers in text, with either decimal mark."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-_CURRENCY = re.compile(r"[$€£¥₹]\s*|\s*[$€£¥₹]")
+_CURRENCY = re.compile(r"\s*(?:[$€£¥₹]|USD|EUR|GBP|JPY|CHF)\s*")
 _MISSING = re.compile(r"|[-–—.]+|#?n\.?/?a\.?|nan|null|none|unch", re.IGNORECASE)
 
 
@@ -42,19 +42,3 @@ def is_number(cell: str) -> bool:
         except ValueError:
             continue
     return False
-
-
-def numbers(
-    cells: Sequence[str], decimal: str, locate: Callable[[int], str], optional: bool = False
-) -> np.ndarray:
-    """A column's values. If it is `optional`, a blank or a mark such as N/A is NaN."""
-    values = {}
-    for cell in dict.fromkeys(cells):
-        try:
-            values[cell] = np.nan if optional and is_missing(cell) else number(cell, decimal)
-        except ValueError:
-            raise ValueError(
-                f"{locate(cells.index(cell))} must be a number, got {cell!r}. Correct or drop that "
-                "line."
-            ) from None
-    return np.array([values[cell] for cell in cells])

@@ -1,242 +1,205 @@
-"""The options of a table as numbers, with what the arguments and the title add."""
+"""Which option each row is: its underlying, strike, maturity and side."""
 
-import datetime
-import numbers as abstract
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from . import dates
-from .layouts import Block
-from .names import NAMES, SIDES, letters, unit_of
-from .numbers import decimal_mark, is_number, number, numbers
-from .table import Table, split_line
+from ...._core.arrays import as_scalar
+from .cells import Cells
+from .dates import SIDES, Day, is_date
+from .layouts import QUOTED, STRIKES
+from .moments import Calendar
+from .names import letters
+from .report import listed
+from .times import read_maturities
 
-_OPTIONAL = ("bid", "ask", "price", "bid_vol", "ask_vol", "implied_vol", "value")
-_OPTIONAL += ("spot", "rate", "dividend", "forward")
-_FRACTIONS = ("bid_vol", "ask_vol", "implied_vol", "rate", "dividend")
-# Whole numbers above this could be days as well as years.
-_MOST_WHOLE_YEARS = 10
-_FRIDAY = 4
-
-Symbols = list[dates.Symbol | None]
+# Amounts of money are read as they stand, whatever their currency.
+MONEY = {"cash": 1.0, "cents": 1.0}
+SHARES = {"%": 0.01, "bp": 1e-4, "fraction": 1.0}
+# Quotes whose spots differ by more than this share are of different moments.
+SPOT_DRIFT = 0.005
+# What an exchange adds to a root for weekly, quarterly, evening or adjusted options.
+_ROOT_ENDING = r"w|q|p|[ap]m|\d"
 
 
 class Options(NamedTuple):
-    """Arrays with one entry an option. `side` is 1 for a call, -1 for a put and 0 if not stated."""
+    """Arrays with one entry an option."""
 
-    rows: np.ndarray
-    block: np.ndarray
+    spot: float
+    # The underlying's price on each row, which may be that of the expiry's own future.
+    underlying: np.ndarray
     strike: np.ndarray
+    # Whether each strike is still to be multiplied by its forward over the spot.
+    by_forward: bool
     maturity: np.ndarray
-    side: np.ndarray
     root: np.ndarray
-    # The other numeric fields that the table has, with NaN for a missing entry.
-    values: dict[str, np.ndarray]
 
 
-class _Cells:
-    """The cells of all blocks, by field."""
+def _roots(cells: Cells) -> np.ndarray:
+    """Roots such as XYZ and XYZW, after a check that all are of one underlying."""
 
-    def __init__(self, table: Table, blocks: list[Block], day_first: bool | None):
-        self.table, self._blocks = table, blocks
-        self.rows = np.concatenate([block.rows for block in blocks]).astype(int)
-        self.block = np.repeat(np.arange(len(blocks)), [len(block.rows) for block in blocks])
-        self.text = {
-            field: [c for b in blocks for c in b.cells.get(field, [""] * len(b.rows))]
-            for field in {field for block in blocks for field in block.cells}
-        }
-        numeric = (self.text.get(field, ()) for field in ("strike", "years", *_OPTIONAL))
-        self.decimal = decimal_mark((c for cells in numeric for c in cells), table.name)
-        dated = [cell for field in ("expiry", "today") for cell in self.text.get(field, ())]
-        self.day_first = dates.day_comes_first(dated) if day_first is None else day_first
+    def names(field: str) -> list[str]:
+        text = [cell.casefold() for cell in cells.text(field)]
+        if 2 * len(set(text)) <= len(set(cells.rows)) or not re.search(r"\d", "".join(text)):
+            return [re.sub(r"^(\W|syn\.)+|\.$", "", cell) for cell in text]
+        # A column with a new name in most rows names contracts, and may start with their root.
+        found = (re.match(r"([a-z]+) ", cell) for cell in text)
+        return [
+            f[1] if f and f[1] not in SIDES and not is_date(f"1 {f[1]} 24") else "" for f in found
+        ]
 
-    def locator(self, field: str) -> Callable[[int], str]:
-        def locate(entry: int) -> str:
-            header = self._blocks[self.block[entry]].headers.get(field, field)
-            return f"{header} on {self.table.locate(self.rows[entry])}"
-
-        return locate
-
-    def numbers(self, field: str) -> np.ndarray:
-        values = numbers(self.text[field], self.decimal, self.locator(field), field in _OPTIONAL)
-        if field not in _OPTIONAL:
-            self.refuse(field, ~np.isfinite(values), "a finite number")
-        # A cell's own percent sign has been applied.
-        unit = self.unit(field) or 1
-        return values * [1 if cell.endswith("%") else unit for cell in self.text[field]]
-
-    def unit(self, field: str) -> float | None:
-        """That which the header gives, if it is one that the field can have."""
-        unit = unit_of(next(b.headers[field] for b in self._blocks if field in b.headers))
-        fits = field in _FRACTIONS if unit == 0.01 else field in ("expiry", "years")
-        return unit if fits else None
-
-    def days(self, field: str) -> np.ndarray:
-        return dates.dates(self.text[field], self.day_first, self.locator(field))
-
-    def refuse(self, field: str, bad: Any, rule: str) -> None:
-        if np.any(bad):
-            entry = int(np.argmax(bad))
+    roots = [s.root if s else root for s, root in zip(cells.symbols, names("root"), strict=True)]
+    tickers = names("ticker")
+    # Futures of several months, such as ESH4 and ESM4, are on one underlying.
+    stems = {re.sub(r"(?<=\w)([fghjkmnquvxz]\d\d?|-\d\w+)$", "", n) for n in set(tickers) - {""}}
+    distinct = sorted(stems or set(roots) - {""}, key=lambda name: (len(name), name))
+    for other in distinct[1:]:
+        if len(distinct[0]) < 3 or not re.fullmatch(
+            re.escape(distinct[0]) + f"({_ROOT_ENDING})", other
+        ):
             raise ValueError(
-                f"{self.locator(field)(entry)} must be {rule}, got {self.text[field][entry]!r}. "
-                "Correct or drop that line."
+                f"{cells.name} holds options on {distinct[0].upper()} and on {other.upper()}. Keep "
+                "the rows of one underlying."
             )
-
-    def symbols(self) -> Symbols:
-        return [dates.symbol(cell) for cell in self.text.get("symbol", [""] * len(self.rows))]
-
-    def from_symbols(self, symbols: list[Any], part: Callable[[dates.Symbol], Any]) -> np.ndarray:
-        self.refuse("symbol", [s is None for s in symbols], "such as XYZ240419C00425000")
-        return np.array([part(symbol) for symbol in symbols], float)
-
-
-def title_entry(table: Table, labels: tuple[str, ...]) -> str | None:
-    """What follows one of `labels` and a colon, or stands in the next cell, above the header."""
-    for line in table.title:
-        cells = split_line(line, table.separator) if table.separator != " " else [line]
-        for cell, following in zip(cells, [*cells[1:], ""], strict=False):
-            label, *value = re.split(r"\s*[:=]\s*", cell, maxsplit=1)
-            if letters(label) in labels and (found := "".join(value) or following):
-                return found
-    return None
-
-
-def _today(cells: _Cells, today: dates.Day | None, expiries: np.ndarray, notes: list[str]) -> float:
-    name = cells.table.name
-    if len(set(cells.text.get("today", ()))) > 1 and len(days := set(cells.days("today"))) > 1:
-        first, last = (datetime.date.fromordinal(int(end(days))) for end in (min, max))
-        raise ValueError(
-            f"{name} holds quotes of {len(days)} days, from {first} to {last}. Keep the rows of "
-            "one, or if that column is something else, pass today= and columns={'today': None}."
-        )
-    if today is not None:
-        return dates.day_number(today, "today", cells.day_first)
-    if "today" in cells.text:
-        return cells.days("today")[0]
-    stated = title_entry(cells.table, NAMES["today"])
-    if stated is None or not dates.is_date(stated):
-        raise ValueError(
-            f"{name} does not say of which day its quotes are. Pass that as today=, such as "
-            "today='2024-03-01'."
-        )
-    day = dates.day_number(stated, f"The date in the title of {name}", cells.day_first)
-    past_friday = max((day - 1) % 7 - _FRIDAY, 0)
-    if past_friday and np.all((expiries - 1) % 7 <= _FRIDAY):
-        friday = datetime.date.fromordinal(int(day - past_friday))
-        notes.append(f"The title is dated on a weekend, so the quotes are taken as of {friday}.")
-        return day - past_friday
-    return day
-
-
-def _stated_years(cells: _Cells) -> np.ndarray | None:
-    """The column of expiries, if it holds tenors or years and not dates."""
-    text = cells.text["expiry"]
-    if all(map(dates.tenor, set(text))):
-        return np.array(list(map(dates.tenor, text)))
-    if not is_number(text[0]) or dates.is_date(text[0]):
-        return None
-    cells.decimal = decimal_mark([*text, f"0{cells.decimal}5"], cells.table.name)
-    years = cells.numbers("expiry")
-    if cells.unit("expiry") is None and years.max() > _MOST_WHOLE_YEARS and np.all(years % 1 == 0):
-        raise ValueError(
-            f"{cells.locator('expiry')(int(years.argmax()))} is {years.max():.0f}, which could be "
-            "days or years. Pass columns={'days': 'its header'}, or the same for 'years'."
-        )
-    return years
-
-
-def _maturities(
-    cells: _Cells,
-    symbols: Symbols,
-    today: dates.Day | None,
-    expiry: dates.Day | float | None,
-    notes: list[str],
-) -> np.ndarray:
-    """In years. A date is preferred to a count of days, which a vendor may round either way."""
-    fields, count = cells.text, len(cells.rows)
-    has_date = "expiry" in fields or "symbol" in fields
-    if expiry is not None and (has_date or "years" in fields or "days" in fields):
-        raise ValueError(
-            f"{cells.table.name} gives each option's expiry, and expiry={expiry!r} is for a file "
-            "that does not. Leave it out."
-        )
-    if "expiry" in fields and (years := _stated_years(cells)) is not None:
-        return years
-    if not has_date or (today is None and "today" not in fields):
-        if "years" in fields:
-            return cells.numbers("years")
-        if "days" in fields:
-            return cells.numbers("days") / dates.DAYS_IN_A_YEAR
-    if "symbol" in fields and ("expiry" not in fields or all(symbols)):
-        days = cells.from_symbols(symbols, lambda symbol: symbol.expiry.toordinal())
-    elif "expiry" in fields:
-        days = cells.days("expiry")
-    elif isinstance(expiry, abstract.Real) and not dates.is_date(str(expiry)):
-        return np.full(count, float(expiry))
-    elif expiry := title_entry(cells.table, NAMES["expiry"]) if expiry is None else expiry:
-        days = np.full(count, dates.day_number(expiry, "expiry", cells.day_first))
-    else:
-        raise ValueError(
-            f"{cells.table.name} has no column for the expiry. Pass expiry=, as a date or in "
-            "years, or name the column, as in columns={'expiry': 'its header'}."
-        )
-    return (days - _today(cells, today, days, notes)) / dates.DAYS_IN_A_YEAR
-
-
-def _sides(cells: _Cells, blocks: list[Block], symbols: Symbols) -> np.ndarray:
-    if "side" in cells.text:
-        sides = np.array([SIDES.get(letters(cell), 0) for cell in cells.text["side"]])
-        if sides.any() or not all(symbols):
-            cells.refuse("side", sides == 0, "call, put, C or P")
-            return sides
-    stated = np.array([block.side for block in blocks])[cells.block]
-    return np.where(stated, stated, [symbol.side if symbol else 0 for symbol in symbols])
-
-
-def _roots(cells: _Cells, symbols: Symbols) -> np.ndarray:
-    """Roots such as XYZ and XYZW. A column with a new name in most rows holds none."""
-    named = [cell.casefold() for cell in cells.text.get("root", [""] * len(symbols))]
-    named = named if 2 * len(set(named)) <= len(set(cells.rows)) else [""] * len(named)
-    roots = [symbol.root if symbol else root for symbol, root in zip(symbols, named, strict=True)]
-    distinct = sorted(set(roots) - {""}, key=len)
-    if others := [root for root in distinct if distinct[0] not in root]:
-        raise ValueError(
-            f"{cells.table.name} holds options on {distinct[0].upper()} and on {others[0].upper()}."
-            " Keep the rows of one underlying."
+    roots = [
+        root or ticker * (ticker in stems) for root, ticker in zip(roots, tickers, strict=True)
+    ]
+    every = set(roots)
+    if adjusted := sorted(
+        root.upper() for root in every if root[-1:].isdigit() and root[:-1] in every
+    ):
+        cells.report.doubt(
+            f"The root {listed(adjusted)} in {cells.name} may be that of adjusted options, which "
+            "deliver something else. If so, keep the rows of one underlying."
         )
     return np.array(roots)
 
 
-def read_options(
-    table: Table,
-    blocks: list[Block],
-    today: dates.Day | None,
-    expiry: dates.Day | float | None,
-    day_first: bool | None,
-) -> tuple[Options, list[str]]:
-    """Also returns notes on what was assumed."""
-    cells, notes = _Cells(table, blocks, day_first), []
-    if not len(cells.rows):
-        raise ValueError(f"{table.name} has a header and no quotes.")
-    symbols = cells.symbols()
-    if "strike" in cells.text:
-        strikes = cells.numbers("strike")
-        cells.refuse("strike", strikes <= 0, "positive")
-    else:
-        strikes = cells.from_symbols(symbols, lambda symbol: symbol.strike)
-    values = {field: cells.numbers(field) for field in _OPTIONAL if field in cells.text}
-    stated = title_entry(table, (*NAMES["spot"], "last", "close"))
-    if "spot" not in values and stated is not None and is_number(stated):
-        spot = number(
-            stated, decimal_mark([stated], table.name) if "." in stated else cells.decimal
+def _spot(
+    cells: Cells, given: float | None, maturity: np.ndarray, blanks: bool
+) -> tuple[float, np.ndarray]:
+    stated, source = np.full(len(maturity), np.nan), "spot="
+    has_spread = "spot_bid" in cells and "spot_ask" in cells
+    if "spot" in cells and not (has_spread and cells.column("spot").place is None):
+        stated, source = cells.numbers("spot", MONEY, blanks), cells.describe("spot")
+    elif has_spread:
+        bids, asks = (cells.numbers(field, MONEY) for field in ("spot_bid", "spot_ask"))
+        stated, source = np.where(bids > 0, (bids + asks) / 2, np.nan), "its bid and ask"
+    # Some files give each expiry the price of its own future, so the first one's is taken.
+    first = stated[(stated > 0) & (maturity == maturity[stated > 0].min(initial=np.inf))]
+    if blanks and len(first) and first.max() > (1 + SPOT_DRIFT) * first.min():
+        raise ValueError(
+            f"The spot in {cells.name} runs from {first.min():.7g} to {first.max():.7g}. Keep the "
+            "rows of one moment and one underlying, or pass spot= and columns={'spot': None}."
         )
-        values["spot"] = np.full(len(strikes), spot)
-    maturities = _maturities(cells, symbols, today, expiry, notes)
-    sides = _sides(cells, blocks, symbols)
-    options = Options(
-        cells.rows, cells.block, strikes, maturities, sides, _roots(cells, symbols), values
-    )
-    return options, notes
+    if given is None and not len(first):
+        raise ValueError(f"{cells.name} does not give the underlying's price. Pass it as spot=.")
+    spot = np.median(first) if given is None else given
+    as_scalar(spot, "spot")
+    if not 0 < float(spot) < np.inf:
+        raise ValueError(f"spot must be positive and finite, got {spot}.")
+    if len(first) and abs(np.median(first) / float(spot) - 1) > SPOT_DRIFT:
+        cells.report.doubt(
+            f"spot={float(spot):.7g} is used, and {cells.name} gives {np.median(first):.7g} in "
+            f"{source}. Leave spot= out, unless that is not the underlying's price."
+        )
+    return float(spot), stated
+
+
+def _strikes(cells: Cells, spot: float) -> tuple[np.ndarray, bool]:
+    named = np.array([symbol.strike if symbol else np.nan for symbol in cells.symbols])
+    field = next(field for field in STRIKES if field in cells)
+    if field == "symbol":
+        cells.refuse(field, np.isnan(named), "such as XYZ240419C00425000")
+        return named, False
+    strikes = cells.numbers(field, MONEY | SHARES)
+    # Some vendors keep strikes in thousandths, as symbols do.
+    is_in_mills = letters(cells.column(field).header) == "strikeprice"
+    is_in_mills = is_in_mills and strikes.min() > 50 * spot and strikes.min() < 1000 * spot
+    if is_in_mills or np.any(np.isclose(strikes, 1000 * named)):
+        cells.report.infer("The strikes are read as thousandths.")
+        strikes = strikes / 1000
+    strikes = np.where(np.isnan(strikes), named, strikes)
+    cells.refuse(field, ~np.isfinite(strikes), "a number")
+    cells.refuse(field, strikes <= 0, "positive")
+    if np.any(unlike := abs(strikes - named) > 0.01):
+        cells.report.doubt(
+            f"{cells.locate(field, entry := int(unlike.argmax()))} is {strikes[entry]:.7g}, which "
+            f"is used, and the symbol has {named[entry]:.7g}. Correct one of them."
+        )
+    if field == "strike" and cells.unit(field) != "%":
+        if (
+            strikes.min() < 100 < strikes.max()
+            and not 0.9 * strikes.min() < spot < 1.1 * strikes.max()
+        ):
+            cells.report.doubt(
+                f"The strikes of {cells.name} lie around 100, and none is near the spot of "
+                f"{spot:.7g}. If they are in percent of it, head them 'Strike (%)'."
+            )
+        return strikes, False
+    strikes = strikes / 100 if not cells.unit(field) and np.median(strikes) > 10 else strikes
+    if not 0.3 < np.median(strikes) < 3:
+        raise ValueError(
+            f"{cells.describe(field)} in {cells.name} is not near 1 or 100%, so the quotes must be "
+            "by strike. Give strikes in the units of the spot, under a header such as 'Strike'."
+        )
+    base = "forward" if field == "forward_moneyness" else "spot"
+    text = f"{cells.describe(field)} in {cells.name} is read as the strike over the {base}."
+    if "moneyness" in letters(cells.column(field).header) and base == "spot":
+        cells.report.doubt(f"{text} Head it 'K/S' to confirm that, or 'K/F' for the forward.")
+    else:
+        cells.report.note(text)
+    return strikes * spot, base == "forward"
+
+
+def read_sides(cells: Cells) -> np.ndarray:
+    """1 for a call, -1 for a put and 0 if the file does not say."""
+    named = np.array([symbol.side if symbol else 0 for symbol in cells.symbols])
+    quoted = ([c.name.side for f, c in b.columns.items() if f in QUOTED] for b in cells.blocks)
+    sides = np.array([max(group, key=abs, default=0) for group in quoted])[cells.block]
+    if "side" in cells:
+        text = cells.text("side")
+        known = {cell: SIDES.get(letters(cell).removesuffix("option"), 0) for cell in set(text)}
+        sides = np.array([known[cell] for cell in text])
+        cells.refuse("side", (sides == 0) & (named == 0), "call, put, C or P")
+    if np.any(unlike := sides * named < 0):
+        cells.report.doubt(
+            f"{cells.locate('symbol', int(unlike.argmax()))} is of the other side than the table "
+            "says, which is used. Correct one of them."
+        )
+    return np.where(sides, sides, named)
+
+
+def _refuse_moments(cells: Cells, stamps: list[tuple[str, str]], keys: list[np.ndarray]) -> None:
+    """A file that lists its options again at other times holds more than one chain."""
+    if len(set(stamps)) > 1:
+        options = list(zip(*keys, cells.block, cells.peek("side"), cells.symbols, strict=True))
+        if len(set(zip(options, stamps, strict=True))) > 1.1 * len(set(options)):
+            moments = sorted(" ".join(stamp).strip() for stamp in set(stamps))
+            raise ValueError(
+                f"{cells.name} lists its options at {len(moments)} moments: {listed(moments, 3)}. "
+                "Keep the rows of one."
+            )
+
+
+def read_options(
+    cells: Cells,
+    spot: float | None = None,
+    today: Day | None = None,
+    expiry: Day | float | None = None,
+    day_first: bool | None = None,
+    is_clean: bool = False,
+) -> Options:
+    """A table that `is_clean` has no blanks, and its maturities are in years unless it says so."""
+    roots, calendar = _roots(cells), Calendar(cells, today, day_first)
+    maturity = read_maturities(calendar, expiry, not is_clean)
+    spot, underlying = _spot(cells, spot, maturity, not is_clean)
+    strikes, by_forward = _strikes(cells, spot)
+    _refuse_moments(cells, calendar.stamps, [strikes, np.round(365 * maturity), roots])
+    if not is_clean and np.min(abs(np.log(strikes / spot))) > np.log(5):
+        raise ValueError(
+            f"The strikes of {cells.name} run from {strikes.min():.7g} to {strikes.max():.7g}, too "
+            f"far from a spot of {spot:.7g}. Give them in the spot's units, or pass another spot=."
+        )
+    return Options(spot, underlying, strikes, by_forward, maturity, roots)

@@ -27,7 +27,7 @@ class Table(NamedTuple):
     """Its rows are not blank, and are at least as long as its header."""
 
     name: str
-    # The lines above the header, and the separator of their cells.
+    # The lines outside the table, and the separator of their cells.
     title: list[str]
     separator: str
     header: list[str]
@@ -91,7 +91,7 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Legacy code pages agree on digits and on the headers, which is all that is read.
         text = data.decode("cp1252", errors="replace")
-    return _normalised(text).rstrip("\x1a")
+    return _normalised(text).rstrip("\x1a").replace("\0", "")
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -110,9 +110,8 @@ def read_file(
     places = [(n, mark) for n in range(min(len(lines), _TITLE_LINES)) for mark in _SEPARATORS]
     start, separator = max(places, key=lambda at: score(split_line(lines[at[0]][:4096], at[1])))
     # A comment has a space after its mark, unlike a spreadsheet's #N/A.
-    body = (
-        "" if line.lstrip().startswith("# ") else line.strip(" ") for line in lines[start + 1 :]
-    )
+    comments = dict.fromkeys(line for line in lines[start + 1 :] if line.lstrip().startswith("# "))
+    body = ("" if line in comments else line.strip(" ") for line in lines[start + 1 :])
     reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
     rows, numbers, first = [], [], start + 2
     try:
@@ -131,12 +130,12 @@ def read_file(
         raise ValueError(
             f"A cell on line {first} of {path} does not end. Close its quotation mark."
         ) from None
-    return Table(str(path), lines[:start], separator, header, rows, numbers)
+    return Table(str(path), [*lines[:start], *comments], separator, header, rows, numbers)
 
 
-def read_frame(frame: Any, most_rows: int) -> Table:
+def read_frame(frame: Any, most_rows: int | None) -> Table:
     """The index counts as a first column, unless it only numbers the rows."""
-    if len(frame) > most_rows:
+    if most_rows is not None and len(frame) > most_rows:
         raise _too_long("the frame", most_rows)
     is_named = any(name is not None for name in frame.index.names)
     is_matrix = all(re.search(r"\d", str(header)) for header in frame.columns)
