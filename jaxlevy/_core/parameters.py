@@ -57,10 +57,15 @@ def _convert(value: Any) -> Any:
 
 
 def parameter(
-    domain: Domain = REAL, *, ndim: int | None = 0, fixed: bool = False, **options: Any
+    domain: Domain = REAL,
+    *,
+    ndim: int | None = 0,
+    fixed: bool = False,
+    increasing: bool = False,
+    **options: Any,
 ) -> Any:
     """An array field. `ndim=None` allows any shape; calibration leaves `fixed` ones alone."""
-    metadata = {"domain": domain, "ndim": ndim, "fixed": fixed}
+    metadata = {"domain": domain, "ndim": ndim, "fixed": fixed, "increasing": increasing}
     return eqx.field(converter=_convert, metadata=metadata, **options)
 
 
@@ -112,8 +117,13 @@ class Checked(eqx.Module):
         for field in parameter_fields(self):
             value, domain = parameter_value(self, field.name), field.metadata["domain"]
             value = value if eqx.is_array(value) else np.asarray(value)
-            message = f"{type(self).__name__}.{field.name} must be {domain.text}, got {{:.7g}}."
+            name = f"{type(self).__name__}.{field.name}"
+            message = f"{name} must be {domain.text}, got {{:.7g}}."
             faults.append(Fault(domain.excludes(value, self), message, (value,)))
+            if field.metadata["increasing"] and value.ndim:
+                before, after = value[..., :-1], value[..., 1:]
+                message = f"{name} must increase, got {{:.7g}} and then {{:.7g}}."
+                faults.append(Fault(after <= before, message, (before, after)))
         return faults
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_float, is_traced, on_host
-from .._core.faults import Fault, enforce, raise_known
+from .._core.faults import enforce, raise_known
 from .._core.parameters import POSITIVE, Checked, Domain, parameter, parameter_faults
 from .data.quotes import HIGHEST_RATE
 
@@ -22,7 +22,7 @@ class Curve(Checked):
         rates: The continuously compounded zero rate to each, as a fraction from -1 to 1.
     """
 
-    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)
+    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True, increasing=True)
     rates: Real = parameter(RATE, ndim=1, fixed=True)
 
     def __check_init__(self) -> None:
@@ -31,13 +31,6 @@ class Curve(Checked):
                 "Curve needs one rate for each of one or more maturities, got shapes "
                 f"{self.maturities.shape} and {self.rates.shape}."
             )
-
-    def domain_faults(self) -> list[Fault]:
-        if not self.maturities.ndim:
-            return super().domain_faults()
-        before, after = self.maturities[..., :-1], self.maturities[..., 1:]
-        message = "Curve.maturities must increase, got {:.7g} and then {:.7g}."
-        return [*super().domain_faults(), Fault(after <= before, message, (before, after))]
 
     def __call__(self, t: Real) -> Float[Array, "..."]:
         inside = jnp.clip(as_float(t, "t"), self.maturities[0], self.maturities[-1])

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Real
-from .._core.faults import Fault
 from .._core.parameters import Checked, parameter
 from .._core.piecewise import read
 from .._core.special import horner
@@ -87,12 +86,6 @@ def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], 
     return cell, jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
 
 
-def _order_fault(name: str, knots: Real) -> Fault:
-    message = f"{name} must increase, got {{:.7g}} and then {{:.7g}}."
-    before, after = knots[..., :-1], knots[..., 1:]
-    return Fault(~(after > before), message, (before, after))
-
-
 def _check_table(name: str, values: Array, *axes: Array) -> None:
     expected = tuple(axis.shape[-1] if axis.ndim else 0 for axis in axes)
     if 0 in expected or values.shape[-len(axes) :] != expected:
@@ -112,15 +105,11 @@ class Spline(Checked):
         values: The coefficient at each knot.
     """
 
-    knots: Real = parameter(ndim=1, fixed=True)
+    knots: Real = parameter(ndim=1, fixed=True, increasing=True)
     values: Real = parameter(ndim=1)
 
     def __check_init__(self) -> None:
         _check_table("Spline", self.values, self.knots)
-
-    def domain_faults(self) -> list[Fault]:
-        order = [_order_fault("Spline.knots", self.knots)] if self.knots.ndim else []
-        return super().domain_faults() + order
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         cell, along = _locate(self.knots, x)
@@ -147,17 +136,12 @@ class Surface(Checked):
         values: The coefficient on the grid, of shape `(times, states)`.
     """
 
-    times: Real = parameter(ndim=1, fixed=True)
-    states: Real = parameter(ndim=1, fixed=True)
+    times: Real = parameter(ndim=1, fixed=True, increasing=True)
+    states: Real = parameter(ndim=1, fixed=True, increasing=True)
     values: Real = parameter(ndim=2)
 
     def __check_init__(self) -> None:
         _check_table("Surface", self.values, self.times, self.states)
-
-    def domain_faults(self) -> list[Fault]:
-        axes = {"Surface.times": self.times, "Surface.states": self.states}
-        order = [_order_fault(name, axis) for name, axis in axes.items() if axis.ndim]
-        return super().domain_faults() + order
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         (row, later), (column, further) = _locate(self.times, t), _locate(self.states, x)

@@ -4,12 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._core.arrays import Real
-from ..._core.faults import Fault
 from ..._core.parameters import POSITIVE, Checked, parameter
 from ..._core.piecewise import read
 from ..data.quotes import SAME_TIME
@@ -30,7 +28,7 @@ class Smiles(Checked):
             of the one before. The smile then spreads as the price's law does.
     """
 
-    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True)
+    maturities: Real = parameter(POSITIVE, ndim=1, fixed=True, increasing=True)
     widths: Real = parameter(POSITIVE, ndim=1, fixed=True)
     values: Real = parameter(POSITIVE, ndim=2)
     widening: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -46,12 +44,6 @@ class Smiles(Checked):
                 "Smiles needs a width and a row of two or more values for each maturity, got "
                 f"shapes {shapes}."
             )
-
-    def domain_faults(self) -> list[Fault]:
-        times = self.maturities if self.maturities.ndim else np.zeros(1)
-        before, after = times[..., :-1], times[..., 1:]
-        message = "Smiles.maturities must increase, got {:.7g} and then {:.7g}."
-        return [*super().domain_faults(), Fault(after <= before, message, (before, after))]
 
     def _squared_width(self, t: Real, row: Array) -> Array:
         if not self.widening or len(self.widths) == 1:
