@@ -175,12 +175,14 @@ def _as_chain(given: tuple[Any, ...]) -> Chain:
                 "that argument out, or pass it to read_chain."
             )
         chain = first if isinstance(first, Chain) else Chain(first)
-        return Chain(as_quotes(chain.quotes), chain.bid_vols, chain.ask_vols)
-    if missing := [name for name, value in others.items() if value is None]:
+    elif missing := [name for name, value in others.items() if value is None]:
         raise TypeError(f"fit_surface needs {', '.join(missing)}, or a Chain in place of the spot.")
+    else:
+        chain = Chain(Quotes(*given))
     # A maturity that is not a number is for `as_quotes` to name.
-    times = np.nan_to_num(as_numbers(others["maturities"], "maturities"))
-    return Chain(as_quotes((*given[:4], *(rates_to(times, rates) for rates in given[4:]))))
+    times = np.nan_to_num(as_numbers(chain.quotes.maturities, "maturities"))
+    fields = *chain.quotes[:4], *(rates_to(times, rates) for rates in chain.quotes[4:])
+    return Chain(as_quotes(fields), chain.bid_vols, chain.ask_vols)
 
 
 def _warn_of(problem: str, flags: np.ndarray, quotes: Quotes) -> None:
