@@ -36,6 +36,14 @@ class Coordinates:
     def origin(self) -> list[Array]:
         return [jnp.asarray(np.zeros_like(start)) for start in self.starts.values()]
 
+    def split(self, flat: np.ndarray) -> list[Any]:
+        """The coordinates that one vector holds."""
+        starts = self.starts.values()
+        parts = np.split(flat, np.cumsum([start.size for start in starts])[:-1])
+        return [
+            part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, starts, strict=True)
+        ]
+
     def unscaled(self) -> list[int]:
         """The unbounded leaves that start at 0, so that the start says nothing of their size."""
         return [
@@ -155,16 +163,13 @@ def _limits(leaf: Leaf, start: np.ndarray) -> tuple[PyTree, PyTree]:
 
     With NIG's `beta` held, `alpha` must stay above `abs(beta)`.
     """
-    if leaf.domain is None:
-        return -np.inf, np.inf
-    bounds = leaf.domain.bounds(leaf.owner(lambda x: np.asarray(x.value)))
-    if _is_coupled(leaf):
-        return bounds
     held = [x for x in leaf.siblings.values() if _is_coupled(x) and not x.trained]
+    if not held or _is_coupled(leaf):
+        return leaf.bounds
 
     def allowed(value: np.ndarray) -> np.ndarray:
         module = leaf.owner(lambda x: value if x is leaf else np.asarray(x.value, float))
-        excluded = [x.domain.excludes(np.asarray(x.value), module) for x in held if x.domain]
+        excluded = [x.domain.excludes(x.array(), module) for x in held if x.domain]
         return ~np.any(excluded, axis=0)
 
     def narrow(bound: Any) -> Any:
@@ -177,4 +182,4 @@ def _limits(leaf: Leaf, start: np.ndarray) -> tuple[PyTree, PyTree]:
             inside, outside = np.where(allowed(middle), (middle, outside), (inside, middle))
         return outside.astype(start.dtype)
 
-    return narrow(bounds[0]), narrow(bounds[1])
+    return narrow(leaf.bounds[0]), narrow(leaf.bounds[1])

@@ -1,5 +1,6 @@
 """Standard errors, from the curvature of the likelihood."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import is_traced
+from .._core.faults import Fault, enforce
 from ..terms.equation import AbstractEquation, as_equation
 from ..terms.state import State
 from .likelihood import log_likelihood
@@ -32,6 +33,7 @@ def standard_errors(
     """Standard errors of a maximum-likelihood fit, from the Hessian of `log_likelihood`.
 
     It is an error if `sde` is not near a strict maximum, as when two parameters do the same job.
+    It works under `jit` and `vmap`, and has no derivative.
 
     Args:
         sde: The fitted equation.
@@ -46,10 +48,6 @@ def standard_errors(
         The errors in the shape of `sde` and in its units, with `None` for each leaf that was not
             fitted: `errors.sigma.exponent` belongs to `sde.sigma.exponent`.
     """
-    if is_traced((sde, ts, xs)):
-        raise TypeError(
-            "standard_errors needs concrete values. Call it outside jit, vmap and grad."
-        )
     leaves, structure = select(as_equation(sde), trainable), jax.tree.structure(sde)
     trained = [leaf for leaf in leaves if leaf.trained]
     fitted, unflatten = ravel_pytree([leaf.value for leaf in trained])
@@ -67,20 +65,30 @@ def standard_errors(
         return jax.jvp(jax.grad(objective), (vector,), (direction,))
 
     columns = [column(fitted, direction) for direction in np.eye(len(fitted), dtype=fitted.dtype)]
-    gradient = np.asarray(columns[0][0], float)
-    information = -np.array([change for _, change in columns], float)
     names = [
         leaf.name + (str(list(index)) if index else "")
         for leaf in trained
         for index in np.ndindex(np.shape(leaf.value))
     ]
-    errors = _invert_information(information, gradient, names, fitted.dtype)
-    return rebuild(jnp.asarray(errors, fitted.dtype), lambda _: None)
+    invert = functools.partial(_invert_information, names)
+    slopes = columns[0][0], [change for _, change in columns]
+    if is_traced(slopes):
+        errors = jax.pure_callback(invert, fitted, *slopes, vmap_method="sequential")
+    else:
+        errors = jnp.asarray(invert(*slopes))
+    edge = " is on the edge of its domain, so it has no standard error. Leave it out of trainable."
+    errors = enforce(
+        errors, [Fault(leaf.on_bound, leaf.name + edge) for leaf in trained if leaf.domain]
+    )
+    return rebuild(errors, lambda _: None)
 
 
-def _invert_information(
-    information: np.ndarray, gradient: np.ndarray, names: list[str], dtype: DTypeLike
-) -> np.ndarray:
+def _invert_information(names: list[str], gradient: Any, hessian: Any) -> np.ndarray:
+    dtype, gradient, information = (
+        gradient.dtype,
+        np.array(gradient, float),
+        -np.array(hessian, float),
+    )
     if not np.isfinite(information).all():
         name = names[np.argmin(np.isfinite(information).sum(axis=0))]
         raise ValueError(f"The log likelihood has no finite second derivative in {name}.")
@@ -106,4 +114,4 @@ def _invert_information(
             "likelihood, where its curvature says nothing. Fit it further, and pass the trainable "
             "that the fit had."
         )
-    return unit * np.sqrt(directions**2 @ (1 / curvatures))
+    return (unit * np.sqrt(directions**2 @ (1 / curvatures))).astype(dtype)

@@ -1,7 +1,5 @@
 """The second half of a default fit, for a loss that ignores its key."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
@@ -14,14 +12,8 @@ def _flat(arrays: list[Array]) -> np.ndarray:
     return np.concatenate([np.ravel(array) for array in arrays], dtype=float)
 
 
-def _position(descent: Descent, flat: np.ndarray) -> list[Any]:
-    like = descent.progress.point.position
-    parts = np.split(flat, np.cumsum([array.size for array in like])[:-1])
-    return [part.reshape(v.shape).astype(v.dtype) for part, v in zip(parts, like, strict=True)]
-
-
 def _evaluate(descent: Descent, flat: np.ndarray, later: int = 0) -> Evaluated | None:
-    position = _position(descent, flat)
+    position = descent.coordinates.split(flat)
     run = descent.try_at(position, later)
     return None if run is None else Evaluated(_flat(position), float(run.loss), _flat(run.gradient))
 
@@ -44,7 +36,7 @@ def finish(descent: Descent, steps: int, bar: tqdm) -> str | None:
         there, (point, _, scales, losses) = next(ends, None), descent.progress
         count = left if there is None else 1
         losses, here = np.append(losses, [here.loss] * count), there or here
-        point = point._replace(position=_position(descent, here.point))
+        point = point._replace(position=descent.coordinates.split(here.point))
         descent.progress = Progress(point, point, scales, losses)
         bar.set_postfix(loss=f"{here.loss:.6g}", refresh=False)
         bar.update(count)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._core.arrays import is_traced, numpy_for
 from .._core.parameters import REAL, Domain, checked_modules, parameter_fields, parameter_value
 
 
@@ -40,18 +41,26 @@ class Leaf:
             return jnp.issubdtype(self.value.dtype, jnp.floating)
         return isinstance(self.value, float)
 
+    def array(self) -> Any:
+        """The value as NumPy's array, unless it is traced."""
+        return numpy_for(self.value).asarray(self.value)
+
+    @property
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return (self.domain or REAL).bounds(self.owner(Leaf.array))
+
     @property
     def on_bound(self) -> Any:
-        """Which entries lie on an end of their domain."""
+        """Whether all entries lie on an end of their domain. It may be traced."""
         if self.domain is None:
-            return False
-        low, high = self.domain.bounds(self.owner(lambda leaf: np.asarray(leaf.value)))
-        return (np.asarray(self.value) == low) | (np.asarray(self.value) == high)
+            return np.False_
+        value, (low, high) = self.array(), self.bounds
+        return ((value == low) | (value == high)).all()
 
     def check(self) -> None:
-        domain, value = self.domain or REAL, np.asarray(self.value)
-        bad = domain.excludes(value, self.owner(lambda leaf: np.asarray(leaf.value)))
-        if bad.any():
+        domain, value = self.domain or REAL, self.array()
+        bad = domain.excludes(value, self.owner(Leaf.array))
+        if not is_traced(bad) and bad.any():
             raise ValueError(f"{self.name} must be {domain.text}, got {value[bad][0]:.7g}.")
 
     def owner(self, value_of: Callable[["Leaf"], Any]) -> Any:
@@ -71,7 +80,7 @@ def select(model: PyTree, trainable: Callable[[PyTree], PyTree] | None) -> list[
         setting = leaf.in_module and not eqx.is_array(leaf.value)
         fixed = leaf.declared and leaf.declared["fixed"]
         if leaf.is_real and not (setting or fixed):
-            leaf.held = bool(np.all(leaf.on_bound))
+            leaf.held = not is_traced(leaf.on_bound) and bool(leaf.on_bound)
             leaf.trained = not leaf.held
     for leaf in _named(chosen) if trainable is not None else ():
         if not leaf.is_real:
@@ -79,7 +88,7 @@ def select(model: PyTree, trainable: Callable[[PyTree], PyTree] | None) -> list[
                 f"trainable names {leaf.name}, which must be a float or an array of floats, got "
                 f"{leaf.value!r}."
             )
-        if np.all(leaf.on_bound):
+        if not is_traced(leaf.on_bound) and leaf.on_bound:
             raise ValueError(
                 f"trainable names {leaf.name}, which starts at {leaf.value} on the edge of its "
                 "domain and cannot leave it. Start it inside, at a rough guess of its size."

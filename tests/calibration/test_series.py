@@ -95,6 +95,19 @@ def test_traced_series_with_gaps(dtype):
         assert np.isnan(row[steps:]).all()
 
 
+@pytest.mark.slow
+def test_standard_errors_of_padded_series():
+    def error(sigma, xs, trainable=lambda sde: sde.sigma):
+        sde = jl.SDE(jl.Constant(sigma), jl.LevyProcess(volatility=1.0))
+        return jl.standard_errors(sde, TS, xs, trainable, skip_missing=True).sigma.value
+
+    best = np.sqrt([np.mean(np.diff(XS[kept]) ** 2 / np.diff(TS[kept])) for kept in PRESENT])
+    found = jax.jit(jax.vmap(error))(best, np.where(PRESENT, XS, np.nan))
+    assert_allclose(found, best / np.sqrt(2 * (PRESENT.sum(axis=1) - 1)), rtol=1e-4)
+    with pytest.raises(Exception, match="standard errors from the maximum"):
+        jax.jit(error)(1.6 * best[0], XS).block_until_ready()
+
+
 def test_known_time_stamps_keep_their_digits_beside_traced_gaps():
     def total(sigma, xs):
         sde = jl.SDE(lambda t, x: sigma * x, jl.LevyProcess(volatility=1.0))

@@ -114,24 +114,16 @@ class Objective:
         driver, self._coordinates, free = self._model.driver, None, 0
         if driver.measure is not None:
             self._coordinates = Coordinates(driver, select(driver, lambda driver: driver.measure))
+            self._driver_leaves = jax.jit(self._coordinates.values)
             free = sum(start.size for start in self._coordinates.starts.values())
-        self._driver_leaves = jax.jit(self._leaves)
         self.start = np.append(np.log(self._model.sigma.values), np.zeros(free))
-
-    def _leaves(self, free: Array) -> list[Array]:
-        """The driver's fitted leaves."""
-        assert self._coordinates is not None
-        starts = list(self._coordinates.starts.values())
-        parts = jnp.split(free, np.cumsum([start.size for start in starts])[:-1])
-        position = [part.reshape(start.shape) for part, start in zip(parts, starts, strict=True)]
-        return self._coordinates.values(position, self._coordinates.scales())
 
     def model(self, point: np.ndarray) -> LocalLevy:
         sigma, driver = self._model.sigma, self._model.driver
         logs, free = np.split(point.astype(self._dtype), [sigma.values.size])
         sigma = dataclasses.replace(sigma, values=np.exp(logs).reshape(sigma.values.shape))
-        if self._coordinates is not None:
-            driver = self._coordinates.with_values(self._driver_leaves(free))
+        if (own := self._coordinates) is not None:
+            driver = own.with_values(self._driver_leaves(own.split(free), own.scales()))
         return eqx.tree_at(lambda model: (model.sigma, model.driver), self._model, (sigma, driver))
 
     def _vols(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
