@@ -43,7 +43,9 @@ def as_float(value: Real, name: str) -> Float[Array, "..."]:
             if jnp.iscomplexobj(array):
                 raise TypeError
             wide_enough = array.dtype in _FLOATS
-            return gathered(jnp.asarray(array, array.dtype if wide_enough else float))
+            if array.weak_type or not wide_enough:
+                array = jnp.asarray(array, array.dtype if wide_enough else float)
+            return gathered(array)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number or array, got {value!r}.") from None
 

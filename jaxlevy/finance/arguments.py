@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._core.arrays import Real, as_float, cast, common_dtype, is_traced
+from .._core.arrays import Real, as_float, cast, common_dtype, is_traced, numpy_for
 from .._core.faults import Fault, enforce
 
 # True, False or an array of them.
@@ -18,7 +18,7 @@ Flags = bool | Sequence[bool] | np.ndarray | Array
 def broadcast_terms(call: Flags = True, **terms: Any) -> list[Array]:
     """The terms in one shape and one precision, and last the sign: 1 for a call, -1 for a put."""
     arrays = {name: as_float(value, name) for name, value in terms.items()}
-    flags = call if isinstance(call, Array) else np.asarray(call)
+    flags = call if isinstance(call, Array) else numpy_for(call).asarray(call)
     if flags.dtype != bool:
         raise TypeError(f"call must be True, False or an array of them, got {call!r}.")
     shapes = {name: array.shape for name, array in (arrays | {"call": flags}).items()}

@@ -156,6 +156,13 @@ def test_fourier_price_refuses_what_it_cannot_do():
         finance.fourier_price(local, 100, 1)
 
 
+def test_a_list_of_traced_flags():
+    def prices(call):
+        return finance.black_scholes(100, 90, 1, 0.2, call=[call, ~call])
+
+    assert np.diff(jax.jit(prices)(False)) == pytest.approx(10, rel=1e-5)
+
+
 def test_curves_stand_for_their_zero_rates(dtype):
     maturities, rates = np.array([0.25, 1.0, 3.0]), np.array([0.02, 0.08 / 3, 0.03])
     forwards, spreads = 100 * np.exp((rates - 0.01) * maturities), 0.2 * np.sqrt(maturities)
