@@ -8,13 +8,14 @@ from tqdm import tqdm
 
 from .cutoffs import REFINEMENT
 from .estimate import Estimate
-from .functional import evaluate
+from .events import FEW_EVENTS
+from .functional import evaluate, level_event_size
 from .hierarchy import Hierarchy
-from .levels import FEWEST_SETS, Levels
+from .levels import FEWEST_SETS, PILOT_PATHS, Levels
 from .paths import run_sets
 from .tally import Tally
 
-FIRST_LEVELS, PILOT_PATHS = 3, 2**11
+FIRST_LEVELS = 3
 # Shares of the requested RMSE: the most bias allowed, and the least that is set aside for it.
 _BIAS, _RESERVE, _FINEST_STDERR = 1 / 2, 0.3, 1 / 3
 # No level gets less of the work, so that a difference that is rarely nonzero is still seen.
@@ -92,15 +93,24 @@ class Refinement:
 
     def _allocation(self) -> np.ndarray:
         """The paths of each level that reach the standard error cheaply, for every entry."""
-        steps = np.array([tally.steps for tally in self._tallies], float)
-        variance = np.array([tally.variance for tally in self._tallies]).T / self._rmse / self._rmse
+        steps, have = np.array([(tally.steps, tally.paths) for tally in self._tallies], float).T
         allowed = 1 - np.clip(self._bias() / self._rmse, _RESERVE, _BIAS) ** 2
-        scale = np.sqrt(variance * steps).sum(axis=1) / allowed
-        paths = (np.sqrt(variance / steps) * scale[:, None]).max(axis=0)
-        paths = np.maximum(paths, _LEAST_SHARE * self._work(paths) / steps)
-        # The bias is read from the finest level, which must be sharp enough to show it.
-        paths[-1] = max(paths[-1], variance[:, -1].max() / _FINEST_STDERR**2)
-        return paths
+
+        def for_variances_at(counts: np.ndarray) -> np.ndarray:
+            variance = np.array([*map(Tally.variance_at, self._tallies, counts)]).T
+            variance = variance / self._rmse / self._rmse
+            scale = np.sqrt(variance * steps).sum(axis=1) / allowed
+            paths = (np.sqrt(variance / steps) * scale[:, None]).max(axis=0)
+            paths = np.maximum(paths, _LEAST_SHARE * self._work(paths) / steps)
+            # The bias is read from the finest level, which must be sharp enough to show it.
+            paths[-1] = max(paths[-1], variance[:, -1].max() / _FINEST_STDERR**2)
+            return paths
+
+        # The allowance for unseen events falls with the paths, so these solve an equation.
+        counts = have
+        for _ in range(10):
+            counts = np.maximum(np.sqrt(counts * for_variances_at(counts)), have)
+        return for_variances_at(counts)
 
     def _bias(self, doubt: float = 0) -> np.ndarray:
         """The finest level's bias, after taking `doubt` standard errors off each correction."""
@@ -120,7 +130,9 @@ class Refinement:
         varies = np.sqrt(variance) >= 1e-6 * self._rmse
         if np.any(varies & (self._tallies[0].tail_index < 2)):
             return self._tallies[0]
-        doubts = varies * np.array([t.variance_stderr / t.paths for t in self._tallies])
+        # The error of a few events already allows for more of them.
+        many = np.array([tally.events >= 2 * FEW_EVENTS for tally in self._tallies])
+        doubts = varies * many * np.array([t.variance_stderr / t.paths for t in self._tallies])
         # Among many entries some event is always rare, so all are held to the largest variance.
         if np.hypot.reduce(doubts).max() <= _SETTLED * variance.max():
             return None
@@ -147,6 +159,9 @@ class Refinement:
         for count in batches:
             ends = run_sets(level, np.asarray(tally.paths // self._size, np.int32), count)
             values = [self._values(one, tally.steps) for one in ends]
+            if not tally.paths:
+                size = level_event_size(self._hierarchy.functional, ends[0], level.coupled, level.mesh)
+                tally.event = np.asarray(size, float)
             with np.errstate(over="ignore", invalid="ignore"):
                 tally.add(*values)
                 if not np.isfinite(tally.difference.variance_stderr).all():

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import as_float, is_traced
 from .._core.special import safe_sqrt
+from .events import with_unseen_events
 
 
 def _with_error(value: float, stderr: float) -> str:
@@ -54,12 +55,15 @@ class Estimate(eqx.Module):
         return f"Estimate({text})" + (f"\n{self.levels!r}" if has_table else "")
 
 
-def from_samples(samples: Float[ArrayLike, "paths *shape"], copies: int | None = None) -> Estimate:
+def from_samples(
+    samples: Float[ArrayLike, "paths *shape"], copies: int | None = None, event: ArrayLike = 0.0
+) -> Estimate:
     """The mean of the samples along the first axis, with its standard error.
 
     They are independent, or else sample `i` is in the set `i % copies`, and the sets are. With `d`
     for a set's summed deviations from the mean, and `n` for its size, the error's square is
     `sum(d²) / (paths² - sum(n²))`. For a single set it is unknown, and stated as infinite.
+    It allows for unseen events of the size `event`.
     """
     samples = as_float(samples, "samples")
     count = samples.shape[0] if samples.ndim else 1
@@ -72,4 +76,5 @@ def from_samples(samples: Float[ArrayLike, "paths *shape"], copies: int | None =
     spare = [(0, -count % copies)] + [(0, 0)] * mean.ndim
     by_set = jnp.pad(samples - mean[None], spare).reshape(-1, copies, *mean.shape).sum(axis=0)
     pairs = count**2 - larger * (size + 1) ** 2 - (copies - larger) * size**2
-    return Estimate(mean, safe_sqrt(jnp.square(by_set / pairs**0.5).sum(axis=0)))
+    squared_error = jnp.square(by_set / pairs**0.5).sum(axis=0)
+    return Estimate(mean, safe_sqrt(with_unseen_events(squared_error, event, count)))

@@ -69,7 +69,7 @@ class Hierarchy:
         self._levels: dict[int, Level] = {}
         self._ordered = in_time_order(self.equation, self.solver)
         first = self._simulation(0)
-        self.functional = stage_functional(self.fn, first, one_start(self.x0))
+        self.functional = stage_functional(self.fn, first, one_start(self.x0), self.equation.drivers)
         if not self.plan:
             refuse_traced((first, self.functional, self.x0))
         # If the first level draws every jump, no coupling of cutoffs is compiled.

@@ -10,6 +10,8 @@ from .._core.arrays import is_traced, numpy_for
 
 # With this many sets, the first level takes Sobol points, and its error comes from their means.
 FEWEST_SETS = 32
+# Every later level starts with this many paths.
+PILOT_PATHS = 2**11
 
 
 def variance_of_sets(of_means: Any, of_paths: Any, size: int) -> Any:

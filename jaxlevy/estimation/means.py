@@ -1,24 +1,24 @@
 """The entry point `estimate`: a mean over paths that are already simulated."""
 
+import functools
 from collections.abc import Callable
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from .._core.faults import Fault, compiled
-from .._core.user import call_user
 from ..integrate.solution import Solution
 from .estimate import Estimate, from_samples
+from .functional import checked_value, over_batch, path_event_size
 
 
 def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimate:
     """The mean of `fn` over simulated paths, with a standard error that is right for their source.
 
     Under `Sobol`, the error comes from the spread between the copies. The spread between the paths
-    would overstate it several times.
+    would overstate it several times. Where few paths have an event, or none, the error allows for
+    two more.
 
     Args:
         fn: Maps the `Solution` of one path to a real number, or to an array of them.
@@ -49,23 +49,20 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
             "to simulate, or use jax.vmap over several batches."
         )
 
-    def of_path(final: PyTree, xs: PyTree, tracked: PyTree, ok: Array) -> Array:
-        value = call_user("fn", fn, path=Solution(final, solution.ts, xs, tracked, ok))
-        if not eqx.is_array_like(value) or jnp.iscomplexobj(value):
-            raise ValueError(f"fn must return a real number or array for one path, got {value!r}.")
-        return jnp.asarray(value).astype(solution.ts.dtype)
-
-    values = jax.vmap(of_path)(solution.final, solution.xs, solution.tracked, solution.ok)
-    return _mean(values, solution.ok, solution.copies)
+    of_path, ts = functools.partial(checked_value, fn), solution.ts
+    paths = solution.final, solution.xs, solution.tracked, solution.ok
+    values = over_batch(of_path, ts, paths)
+    event = path_event_size(of_path, ts, 0, paths, values)
+    return _mean(values.astype(ts.dtype), event, solution.ok, solution.copies)
 
 
 @compiled
 def _mean(
-    values: Float[Array, "paths *shape"], ok: Bool[Array, " paths"], copies: int | None
+    values: Float[Array, "paths *shape"], event: Array, ok: Bool[Array, " paths"], copies: int | None
 ) -> tuple[Estimate, list[Fault]]:
     message = (
         "fn returned {:.7g}, and {:.0f} of the paths are not ok. It must be finite on every path: "
         "guard it with jnp.where."
     )
     fault = Fault(~jnp.isfinite(values), message, (values, jnp.sum(~ok, dtype=jnp.int32)))
-    return from_samples(values, copies), [fault]
+    return from_samples(values, copies, event), [fault]

@@ -11,7 +11,8 @@ from .._core.sharding import plain_jit
 from .._core.special import safe_sqrt
 from ..integrate.checks import overshoot_fault
 from .estimate import Estimate
-from .functional import Functional, evaluate
+from .events import with_unseen_events
+from .functional import Functional, evaluate, level_event_size
 from .hierarchy import Hierarchy
 from .levels import Levels, Plan, variance_of_sets
 from .paths import Level, run_sets
@@ -26,7 +27,7 @@ def _run_level(
     batches = -(-sets // most)
     each = -(-sets // batches)
 
-    def run_batch(first: Array) -> tuple[Array, Array, Array]:
+    def run_batch(first: Array) -> tuple[Array, ...]:
         ends = run_sets(level, first, each)
         values, ok = zip(*(evaluate(functional, one, level.mesh) for one in ends), strict=True)
         samples = jnp.stack([values[0] - values[1] if level.coupled else values[0], values[0]], 1)
@@ -34,20 +35,22 @@ def _run_level(
         overshot = jnp.zeros_like(failed) if ends[0].overshot is None else ends[0].overshot
         counts = jnp.stack([failed, overshot], 1).reshape(each, size, 2).sum(1, dtype=np.float32)
         samples = samples.reshape(each, size, 2, *functional.shape)
-        return samples.mean(axis=1), samples.var(axis=1), counts
+        event = level_event_size(functional, ends[0], level.coupled, level.mesh)
+        return event.reshape(functional.shape), samples.mean(axis=1), samples.var(axis=1), counts
 
     if batches == 1:
-        means, variances, counts = run_batch(jnp.zeros((), jnp.int32))
+        event, means, variances, counts = run_batch(jnp.zeros((), jnp.int32))
     else:
         # The last two batches overlap. A gradient runs each again, rather than store them all.
         firsts = np.minimum(np.arange(batches, dtype=np.int32) * each, sets - each)
-        results = lax.map(jax.checkpoint(run_batch, prevent_cse=False), firsts)
-        flat = (leaf.reshape(-1, *leaf.shape[2:]) for leaf in results)
+        events, *results = lax.map(jax.checkpoint(run_batch, prevent_cse=False), firsts)
+        event, flat = events[0], (leaf.reshape(-1, *leaf.shape[2:]) for leaf in results)
         means, variances, counts = (jnp.concatenate([v[: sets - each], v[-each:]]) for v in flat)
     mean = means.mean(axis=0)
     variance, fine_variance = (variances.mean(axis=0) + means.var(axis=0)) / (1 - 1 / paths)
     if level.has_points:
         variance = variance_of_sets(means[:, 0].var(axis=0, ddof=1), variance, size)
+    variance = with_unseen_events(variance / paths, event, paths) * paths
     return jnp.stack([mean[0], variance, mean[1], fine_variance]), counts.sum(axis=0)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from .events import with_unseen_events
 from .levels import variance_of_sets
 
 # Hill's estimate of the tail reads the top eighth of these.
@@ -54,6 +55,8 @@ class Tally:
         self.fine, self._sets = Moments(entries), Moments(entries)
         self.difference = Moments(entries) if self.coupled else self.fine
         self._largest = [np.zeros(0)] * entries
+        # The size of an event, and how many samples differ from the commonest.
+        self.event, self.events, self._common = np.zeros(entries), np.zeros(entries, int), 0.0
 
     @property
     def paths(self) -> int:
@@ -62,9 +65,14 @@ class Tally:
     @property
     def variance(self) -> np.ndarray:
         """The squared standard error, times the paths."""
-        if self.coupled or self._sets.count < 2:
-            return self.difference.variance
-        return variance_of_sets(self._sets.variance, self.fine.variance, self._set_size)
+        return self.variance_at(self.paths)
+
+    def variance_at(self, paths: float) -> np.ndarray:
+        """The same with more paths, among which unseen events would weigh less."""
+        seen = self.difference.variance
+        if not self.coupled and self._sets.count > 1:
+            seen = variance_of_sets(self._sets.variance, seen, self._set_size)
+        return with_unseen_events(seen / paths, self.event, paths) * paths
 
     @property
     def variance_stderr(self) -> np.ndarray:
@@ -79,9 +87,13 @@ class Tally:
     def add(self, fine: np.ndarray, coarse: np.ndarray | None = None) -> None:
         """Add the values of whole sets, by path and entry."""
         fine = np.ascontiguousarray(fine.T, np.float64)
+        samples = fine if coarse is None else fine - coarse.T
+        if not self.paths:
+            self._common = np.median(samples[:, :15], axis=1, keepdims=True)
+        self.events += np.count_nonzero(samples != self._common, axis=1)
         self.fine.add(fine)
-        if coarse is not None:
-            self.difference.add(fine - coarse.T)
+        if self.coupled:
+            self.difference.add(samples)
             return
         self._sets.add(fine.reshape(len(fine), -1, self._set_size).mean(axis=2))
         for entry, deviations in enumerate(np.abs(fine - self.fine.mean[:, None])):

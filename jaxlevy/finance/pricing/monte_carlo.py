@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._backend import over_paths
 from ..._core.arrays import Real, as_count, cast
+from ..._core.derivatives import frozen
 from ..._core.faults import Fault, enforce, reporting
 from ..._core.raising import throwing
 from ..._core.sharding import noting_mesh, plain_jit
 from ..._core.staging import Staged
 from ...estimation.estimate import Estimate, from_samples
+from ...estimation.events import READ_PATHS, event_size
 from ...integrate.checks import constant_if_bad
 from ...noise.base import AbstractScheme
 from ...noise.random.sobol import Sobol, as_points
@@ -26,7 +28,7 @@ from ..models.local_levy import LocalLevy, as_model
 from ..models.log_price import PriceState
 from ..models.paths import Diagnostics, Limits, at_dates, prepare_paths
 from .control import controlled, misses_mean, time_values
-from .payoffs import AbstractOption, Marks, Summary
+from .payoffs import AbstractOption, Asian, European, Marks, Summary
 from .smoothing import already_differentiated, once_differentiable
 
 
@@ -214,8 +216,22 @@ def _discount(market: LocalLevy, option: AbstractOption) -> Array:
     return market.discount(jnp.asarray(option.maturity, market.spot.dtype))
 
 
-def _estimate(copies: int | None, samples: Array, control: Array) -> Estimate:
-    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0), copies)
+def _estimate(copies: int | None, control: Array, samples: Array, event: Array) -> Estimate:
+    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0), copies, event)
+
+
+def _event_size(market: LocalLevy, option: AbstractOption, marks: Marks) -> Array:
+    """What one path's exercise adds. Deep in the money, the control leaves the opposite payoff."""
+    market, option, marks = frozen((market, option, Marks(*(v[:READ_PATHS] for v in marks))))
+    sides = [option]
+    if isinstance(option, European | Asian):
+        sides.append(dataclasses.replace(option, call=not option.call))
+
+    def pay(marks: Marks) -> Array:
+        return jnp.moveaxis(jnp.stack([side._pay(market.spot, marks) for side in sides]), -1, 0)
+
+    size = event_size(pay, marks, pay(marks)).max(axis=0)
+    return _discount(market, option) * size * (option.maturity > 0)
 
 
 @reporting
@@ -224,7 +240,8 @@ def _price(
 ) -> tuple[Estimate, list[Fault]]:
     marks, control = once_differentiable((kept.marks, kept.control))
     payoffs = _discount(market, option) * option._pay(market.spot, marks)
-    return _estimate(copies, payoffs, control), _faults(limits, option, kept)
+    event = _event_size(market, option, marks)
+    return _estimate(copies, control, payoffs, event), _faults(limits, option, kept)
 
 
 @reporting
@@ -248,8 +265,13 @@ def _greeks(
     delta, gamma = jax.jvp(in_spot, (spot,), (jnp.ones_like(spot),))
     # The rates also move the discount.
     columns = (payoffs, delta, gamma, vega, rho - option.maturity * payoffs)
-    faults = _faults(limits, option, kept)
-    return Greeks(*(_estimate(copies, column, control) for column in columns)), faults
+    # An event's payoff changes over about one deviation of the log price.
+    event, deviation = _event_size(market, option, marks), marks.last.std()
+    steep = jnp.where(deviation > 1e-6, 1 / deviation, 0)
+    moves = jnp.sqrt(jnp.mean(slopes.last**2, axis=0)) * steep
+    scales = frozen((1, steep / spot, (steep / spot) ** 2, *moves))
+    found = (_estimate(copies, control, v, event * s) for v, s in zip(columns, scales, strict=True))
+    return Greeks(*found), _faults(limits, option, kept)
 
 
 def simulated_vols(
