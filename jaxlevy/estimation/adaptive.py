@@ -27,6 +27,8 @@ _SETTLED = 0.2
 # Paths after which a heavy tail is believed, and path-steps that a variance gets to settle in.
 _HEAVY_PATHS, _SETTLING_WORK = 2**22, 2**27
 _MOST_STEPS = 2**24
+# A level that keeps this share of the variance of the one before costs far more than that one.
+_STALLED = 0.4
 
 
 class AccuracyError(RuntimeError):
@@ -61,18 +63,25 @@ class Refinement:
         self._hierarchy, self._rmse, self._budget, self._bar = hierarchy, rmse, budget, bar
         self._size, self._shape = hierarchy.set_size, hierarchy.functional.shape
         self._tallies: list[Tally] = []
+        # The third level, once it has been found not to pay.
+        self._set_aside: Tally | None = None
 
     def run(self) -> Estimate:
         for _ in range(FIRST_LEVELS):
             self._add_level()
         while True:
             wanted = self._allocation()
+            if self._two_levels_do_better(wanted):
+                self._set_aside = self._tallies.pop()
+                continue
             paths = np.array([tally.paths for tally in self._tallies])
             self._check_within_reach(wanted)
             short = bool(np.any(wanted > paths))
-            # A bias that is too large beyond doubt need not wait for the samples.
-            if self._bias(doubt=2 * short).max() > _BIAS * self._rmse:
-                self._add_level()
+            # A bias that is too large beyond doubt need not wait for the samples. Where
+            # levels stall, a needless one would multiply the work.
+            doubt = 4 if self._stalls() else 2
+            if self._bias(doubt * short).max() > _BIAS * self._rmse:
+                self._reduce_bias()
             elif short:
                 self._bar.total = self._work(np.maximum(wanted, paths))
                 for tally, count in zip(self._tallies, wanted, strict=True):
@@ -86,6 +95,32 @@ class Refinement:
             else:
                 self._bar.total = self._bar.n
                 return self._estimate()
+
+    def _stalls(self) -> bool:
+        """Whether the finest pair is coupled little better than the one before, as under `CIR`."""
+        if len(self._tallies) < FIRST_LEVELS:
+            return True
+        before, last = (tally.variance.max() for tally in self._tallies[-2:])
+        return last > _STALLED * before
+
+    def _two_levels_do_better(self, wanted: np.ndarray) -> bool:
+        """Whether the third level would take most of the work, only to confirm that it is 0."""
+        if self._set_aside or len(self._tallies) != FIRST_LEVELS or not self._stalls():
+            return False
+        third = self._tallies[-1]
+        costly = (wanted[-1] - third.paths) * third.steps > self._work(wanted) / 2
+        return costly and bool(np.all(np.abs(third.difference.mean) <= 4 * third.stderr))
+
+    def _reduce_bias(self) -> None:
+        """Add a level, unless the bias may be noise that is cheaper to average away."""
+        finest = self._tallies[-1]
+        noisy = finest.stderr.max() > _FINEST_STDERR / 2 * self._rmse
+        if noisy and self._stalls() and self._bias(doubt=3).max() <= _BIAS * self._rmse:
+            self._sample(finest, 1.25 * finest.paths)
+        elif self._set_aside and len(self._tallies) < FIRST_LEVELS:
+            self._tallies.append(self._set_aside)
+        else:
+            self._add_level()
 
     def _work(self, paths: Any = None) -> float:
         paths = [tally.paths for tally in self._tallies] if paths is None else paths
@@ -115,13 +150,20 @@ class Refinement:
     def _bias(self, doubt: float = 0) -> np.ndarray:
         """The finest level's bias, after taking `doubt` standard errors off each correction."""
         tallies = [tally for tally in self._tallies if tally.paths][-2:]
-        if len(tallies) < 2 or not tallies[0].coupled:
+        if len(tallies) < 2:
             return np.full(math.prod(self._shape), math.inf)
         stderrs = np.array([tally.stderr for tally in tallies])
         means = np.abs([tally.difference.mean for tally in tallies])
-        seen = remaining_bias(np.maximum(means - doubt * stderrs, 0), stderrs * (not doubt))
-        deviation = np.sqrt(self._tallies[0].fine.variance)
-        return seen + deviation * self._hierarchy.hidden_bias(tallies[-1].depth)
+        means, stderrs = np.maximum(means - doubt * stderrs, 0), stderrs * (not doubt)
+        if tallies[0].coupled:
+            seen = remaining_bias(means, stderrs)
+        else:  # One correction, less the noise in its square, is continued with the ratio 1/2.
+            seen = np.sqrt(np.maximum(means[1] ** 2 - stderrs[1] ** 2, 0))
+        depth, deviation = tallies[1].depth, np.sqrt(self._tallies[0].fine.variance)
+        if (ratio := min(self._hierarchy.drift_bias_ratio(depth), 0.99)) > 1 / 2:
+            # A bias that falls so slowly can hide in the corrections' noise.
+            seen = np.maximum(seen, (means[1] + stderrs[1]) * ratio / (1 - ratio))
+        return seen + deviation * self._hierarchy.hidden_bias(depth)
 
     def _unsettled(self) -> Tally | None:
         """The level whose variance is most in doubt, if the standard error cannot be trusted."""
@@ -142,6 +184,9 @@ class Refinement:
         depth = len(self._tallies)
         if (steps := self._hierarchy.steps(depth)) > _MOST_STEPS:
             self._fail(f"The bias is still too large at {steps // REFINEMENT:,} steps. Raise rmse.")
+        if depth:
+            deviation = math.sqrt(self._tallies[0].fine.variance.max()) + 1e-300
+            self._hierarchy.choose_cutoff(depth, _BIAS / 2 * self._rmse / deviation)
         self._tallies.append(Tally(depth, steps, math.prod(self._shape), self._size))
         self._bar.set_postfix(steps=steps, refresh=False)
         self._sample(self._tallies[-1], PILOT_PATHS if depth else FEWEST_SETS * self._size)
@@ -160,7 +205,9 @@ class Refinement:
             ends = run_sets(level, np.asarray(tally.paths // self._size, np.int32), count)
             values = [self._values(one, tally.steps) for one in ends]
             if not tally.paths:
-                size = level_event_size(self._hierarchy.functional, ends[0], level.coupled, level.mesh)
+                size = level_event_size(
+                    self._hierarchy.functional, ends[0], level.coupled, level.mesh
+                )
                 tally.event = np.asarray(size, float)
             with np.errstate(over="ignore", invalid="ignore"):
                 tally.add(*values)

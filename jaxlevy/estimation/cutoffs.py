@@ -121,3 +121,19 @@ def hidden_bias(steps: int, fine: Noise, coarse: Noise) -> float:
         skewness *= np.sign(law.jumps.signed_scale)
         squares += np.sum(skewness.sum(axis=-1) ** 2 / 6 + kurtosis.sum(axis=-1) ** 2 / 24)
     return math.sqrt(squares)
+
+
+def drift_growth(fine: Noise, coarse: Noise, dt: float) -> float:
+    """With jumps in time order, the most that a lower cutoff multiplies a squared drift by.
+
+    The drift holds the compensator of the large jumps. `dt` is the step that the laws are for.
+    """
+
+    def squared_drifts(noise: Any) -> np.ndarray:
+        parts = [(law.mean, law.deviation**2) for law in jax.device_get(noise.laws)]
+        parts += [np.multiply(small, dt) for small in jax.device_get(noise.interior.small_jumps)]
+        mean, variance = np.hstack([np.zeros((2, 0)), *(np.reshape(v, (2, -1)) for v in parts)])
+        # Beside a step's variance, a smaller square is of no account.
+        return mean**2 + 1e-3 * variance + 1e-300
+
+    return float(np.max(squared_drifts(fine) / squared_drifts(coarse), initial=1))

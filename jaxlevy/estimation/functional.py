@@ -50,7 +50,10 @@ def path_event_size(
 
     def on_probes(probes: PyTree) -> Values:
         final, xs, tracked = probes
-        xs, ok = jax.tree.map(held_at_start, xs, paths[1]), np.ones(len(jax.tree.leaves(xs)[0]), bool)
+        xs, ok = (
+            jax.tree.map(held_at_start, xs, paths[1]),
+            np.ones(len(jax.tree.leaves(xs)[0]), bool),
+        )
         return over_batch(fn, ts, (final, xs, tracked, jnp.asarray(ok))).astype(ts.dtype)
 
     size = event_size(on_probes, paths[:3], values.astype(ts.dtype), **options)

@@ -36,11 +36,13 @@ class Plan(eqx.Module):
     _set_size: int = eqx.field(static=True, repr=False)
     _one_cutoff: bool = eqx.field(static=True, repr=False)
     _splits: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _found_times: tuple[float, ...] = eqx.field(static=True, repr=False)
+    _held: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of releases 0.1.0 and 0.2.0 have no `_splits`, and another name for the size.
+        # The pickles of releases 0.1.0 and 0.2.0 lack some fields, and name the size otherwise.
         renamed = {"_set_size" if name == "_lanes" else name: v for name, v in state.items()}
-        vars(self).update({"_splits": ()} | renamed)
+        vars(self).update({"_splits": (), "_found_times": (), "_held": ()} | renamed)
 
 
 class Levels(eqx.Module):

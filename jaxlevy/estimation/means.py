@@ -58,7 +58,10 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
 
 @compiled
 def _mean(
-    values: Float[Array, "paths *shape"], event: Array, ok: Bool[Array, " paths"], copies: int | None
+    values: Float[Array, "paths *shape"],
+    event: Array,
+    ok: Bool[Array, " paths"],
+    copies: int | None,
 ) -> tuple[Estimate, list[Fault]]:
     message = (
         "fn returned {:.7g}, and {:.0f} of the paths are not ok. It must be finite on every path: "

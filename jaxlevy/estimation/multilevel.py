@@ -1,7 +1,7 @@
 """The entry point `expectation`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal
 
 from jax.sharding import Mesh
@@ -28,6 +28,7 @@ from .estimate import Estimate
 from .hierarchy import Hierarchy, refuse_traced
 from .levels import Plan
 from .planned import run_plan
+from .scan import missing_times
 from .timeline import as_timeline
 
 __all__ = ["AccuracyError", "expectation"]
@@ -118,8 +119,12 @@ def expectation(
     else:
         refuse_traced((t0, t1, grid, save_at, rmse, budget))
         steps = math.ceil(as_count(min_steps, "min_steps") / SEGMENT_STEPS) * SEGMENT_STEPS
-    timeline = as_timeline(t0, t1, grid, save_at, steps, plan, dtype)
-    hierarchy = Hierarchy(fn, sde, x0, timeline, key, scheme, solver, track, mesh, size, plan)
+
+    def through(found: Iterable[float]) -> Hierarchy:
+        timeline = as_timeline(t0, t1, grid, save_at, steps, plan, dtype, tuple(sorted(found)))
+        return Hierarchy(fn, sde, x0, timeline, key, scheme, solver, track, mesh, size, plan)
+
+    hierarchy = through(plan._found_times if plan else ())
     starts = x0.starts if isinstance(x0, PerPath) else x0
     checks = check_start((sde, solver, track), starts), check_floor(sde, one_start(x0), starts)
     hierarchy.checks += raise_known(*checks)
@@ -127,6 +132,11 @@ def expectation(
         return run_plan(hierarchy, plan)
 
     rmse, budget = _positive(rmse, "rmse"), _positive(budget, "budget")
+    # What one scan finds can take the paths to new states, at which a second finds more.
+    for _ in range(2):
+        if not (missing := missing_times(hierarchy)):
+            break
+        hierarchy = through(missing.union(hierarchy.timeline.found))
     hidden = None if progress is None else not progress
     with tqdm(desc="expectation", unit=" path-steps", unit_scale=True, disable=hidden) as bar:
         return Refinement(hierarchy, rmse, budget, bar).run()

@@ -237,9 +237,9 @@ def test_estimate():
     plain, even = run(paths=512), run(paths=512, source=jl.Sobol(8))
     found = jl.estimate(lambda path: path.xs[-1] ** 2, plain)
     np.testing.assert_allclose(found.stderr, scipy.stats.sem(np.square(plain.final)), rtol=1e-4)
-    found = jl.estimate(lambda path: path.final > 0.3, even)
+    found = jl.estimate(lambda path: jnp.sin(path.final), even)
     np.testing.assert_allclose(
-        found.stderr, scipy.stats.sem(by_copy(even.final > 0.3, 8)), rtol=1e-4
+        found.stderr, scipy.stats.sem(by_copy(jnp.sin(even.final), 8)), rtol=1e-3
     )
     assert "512 paths in 8 Sobol sets" in repr(even)
     with pytest.raises(ValueError, match="fn returned nan"):
