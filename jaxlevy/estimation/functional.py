@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.raising import throwing
 from .._core.sharding import WHOLE, plain_jit
 from .._core.staging import Staged, stage
 from .._core.user import call_user
@@ -50,11 +51,11 @@ def path_event_size(
 
     def on_probes(probes: PyTree) -> Values:
         final, xs, tracked = probes
-        xs, ok = (
-            jax.tree.map(held_at_start, xs, paths[1]),
-            np.ones(len(jax.tree.leaves(xs)[0]), bool),
-        )
-        return over_batch(fn, ts, (final, xs, tracked, jnp.asarray(ok))).astype(ts.dtype)
+        ok = jnp.ones(len(jax.tree.leaves(xs)[0]), bool)
+        xs = jax.tree.map(held_at_start, xs, paths[1])
+        # Made-up paths may be outside what `fn` accepts, which is no fault of the user's.
+        with throwing(False), jax.debug_nans(False), jax.debug_infs(False):
+            return over_batch(fn, ts, (final, xs, tracked, ok)).astype(ts.dtype)
 
     size = event_size(on_probes, paths[:3], values.astype(ts.dtype), **options)
     return jnp.ones_like(size) if values.dtype == bool else size
@@ -67,6 +68,8 @@ class Functional(eqx.Module):
     """`fn`, with the trackers' `result` that comes before it, and the times that it sees."""
 
     fn: Staged
+    # The same, but it gives NaN where a function of this library would raise.
+    lenient_fn: Staged
     result: Staged | None
     ts: Float[Array, " times"]
     t0: Float[Array, ""]
@@ -93,7 +96,9 @@ def stage_functional(fn: OfPath, simulation: Any, x: PyTree, drivers: Any) -> Fu
     has_jumps = model.rates is not None or any(p.measure is not None for p in processes)
     noisy = (grid.t1 > grid.t0) & (has_jumps or sum(p.volatility for p in processes) > 0)
     staged, result = stage(checked_value, fn, path), trackers and trackers.result
-    return Functional(staged, result, ts, grid.t0, jnp.asarray(noisy), has_jumps)
+    with throwing(False):
+        lenient = stage(checked_value, fn, path)
+    return Functional(staged, lenient, result, ts, grid.t0, jnp.asarray(noisy), has_jumps)
 
 
 def _on_every_device(results: PyTree, mesh: Mesh | None) -> PyTree:
@@ -120,7 +125,7 @@ def level_event_size(
 ) -> Float[Array, " entries"]:
     """From a level's first paths. An outlier of a continuous `fn` cancels in a coupled pair."""
     paths = functional.paths(jax.tree.map(lambda leaf: leaf[:PILOT_PATHS], ends))
-    fn, ts, options = functional.fn, functional.ts, {"may_jump": functional.has_jumps}
+    fn, ts, options = functional.lenient_fn, functional.ts, {"may_jump": functional.has_jumps}
     values = over_batch(fn, ts, paths)
     size = path_event_size(fn, ts, functional.t0, paths, values, outliers=not coupled, **options)
     return _on_every_device(jnp.where(functional.noisy, size, 0).ravel(), mesh)
