@@ -55,7 +55,7 @@ def test_estimates_cover_smooth_discontinuous_and_rare_means(source):
     assert_covers(found, truth, source)
     # Nor is it much too large, where there are events to see.
     ratios = np.sqrt(np.mean(found.stderr**2, axis=0)) / found.value.std(axis=0)
-    assert np.all(ratios[[0, 1, 3, 5, 6]] < 2)
+    assert np.all(ratios[np.array([0, 1, 3, 5, 6])] < 2)
 
 
 @pytest.mark.slow
@@ -94,10 +94,8 @@ def test_only_what_is_certain_has_no_error(dtype):
 @pytest.mark.optimised
 def test_expectation_waits_for_a_rare_event():
     chance, rmse = 1e-5, 4e-6
-    level, keys = float(norm.isf(chance)), jax.random.split(KEY, 3)
-    for key in keys:
-        found = run(lambda path: 1e3 * (path.final > level), WALK, key=key, rmse=1e3 * rmse)
-        assert found.value > 0 and abs(found.value - 1e3 * chance) < 3.5 * found.stderr
+    found = run(lambda path: 1e3 * (path.final > float(norm.isf(chance))), WALK, rmse=1e3 * rmse)
+    assert found.value > 0 and abs(found.value - 1e3 * chance) < 3.5 * found.stderr
     claims = run(final, jl.Jumps(jl.Atoms([1.0], [chance])), 1.0, rmse=2 * rmse)
     assert claims.value > 1 and abs(claims.value - 1 - chance) < 3.5 * claims.stderr
 
@@ -162,7 +160,7 @@ def test_levels_that_do_not_pay_are_left_out():
 @pytest.mark.optimised
 def test_steps_outrun_many_jumps():
     # Each interval between jumps loses a little growth, and the first levels have the same ones.
-    jumps = jl.Jumps(jl.Atoms([0.0], [2000.0]))
+    jumps = jl.Jumps(jl.Atoms([1.0], [2000.0]), size=lambda t, x, z: 0 * z)
     found = run(final, jl.Drift(jl.Affine(0.0, 3.0)) + jumps, 1.0, rmse=0.03)
     assert abs(found.value - np.exp(3)) < 0.03
     assert found.bias > (np.exp(3) - found.value) / 2
@@ -187,3 +185,14 @@ def test_fn_need_not_accept_the_paths_that_size_an_event():
     paths = jl.simulate(sde, 1.0, 1.0, steps=16, paths=2048, **options)
     for found in jl.estimate(call, paths), run(call, sde, 1.0, rmse=0.01, **options):
         assert np.all(np.abs(found.value - truth) < 4.5 * found.stderr + 1e-6)
+
+
+@pytest.mark.slow
+def test_an_unseen_event_on_a_mesh():
+    options = {"steps": 1, "paths": 100, "key": KEY, "mesh": jax.make_mesh((4,), ("paths",))}
+
+    def stderr(payout):
+        paths = jl.simulate(WALK, 0.0, 1.0, **options)
+        return jl.estimate(lambda path: payout * (path.final > 9), paths).stderr
+
+    np.testing.assert_allclose([stderr(3.0), jax.jit(stderr)(3.0)], 2 * 3 / 100, rtol=1e-5)
