@@ -123,7 +123,7 @@ def hidden_bias(steps: int, fine: Noise, coarse: Noise) -> float:
     return math.sqrt(squares)
 
 
-def drift_growth(fine: Noise, coarse: Noise, dt: float) -> float:
+def drift_growth(dt: float, fine: Noise, coarse: Noise) -> float:
     """With jumps in time order, the most that a lower cutoff multiplies a squared drift by.
 
     The drift holds the compensator of the large jumps. `dt` is the step that the laws are for.

@@ -171,7 +171,7 @@ class Hierarchy:
 
     def _drift_growth(self, depth: int) -> float:
         dt = float(self.timeline.grid.spacing.horizon) / self.steps(0)
-        return drift_growth(*self._noises(depth), dt)
+        return drift_growth(dt, *self._noises(depth))
 
     def drift_bias_ratio(self, depth: int) -> float:
         """Euler's bias between jumps in time order, over the level before's.

@@ -62,7 +62,7 @@ def _typical_states(start: State | PerPath, finals: State) -> State:
     start = (
         jax.tree.map(lambda leaf: leaf[0], start.starts) if isinstance(start, PerPath) else start
     )
-    totals = sum(leaf.reshape(len(leaf), -1).sum(axis=1) for leaf in jax.tree.leaves(finals))
+    totals: Any = sum(leaf.reshape(len(leaf), -1).sum(axis=1) for leaf in jax.tree.leaves(finals))
     chosen = jnp.argsort(totals)[np.array([0, len(totals) // 2, -1])]
     return jax.tree.map(lambda x, ends: jnp.concatenate([x[None], ends[chosen]]), start, finals)
 
@@ -111,7 +111,7 @@ class _Scan:
         ranges, unit = np.ptp(values, axis=1), np.finfo(self._dtype).eps
         noise = 32 * unit * np.maximum(self._typical, np.abs(values[:, 0]))
         noise += ranges * rounding / (end - start)
-        for row in np.flatnonzero(ranges > noise):
+        for row in np.flatnonzero(ranges > noise).tolist():
             miss = np.abs(values[row] - np.interp(times, times[nodes], values[row, nodes]))
             excess = (
                 miss.max() - _LARGEST_MISS * ranges[row],
