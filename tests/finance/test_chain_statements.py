@@ -63,6 +63,7 @@ def vol_matrix(corner, labels=STRIKES):
 
 
 RIGHT = {
+    "hours of the day": (having(LONG, {"[QUOTE_TIME_HOURS]": 16.0}), GIVEN),
     "two snapshots": (snapshots(), {}),
     "stamps of one snapshot": (LONG.assign(timestamp=STAMPS), {"spot": SPOT}),
     "times of last trades": (LONG.assign(Time=[f"{9 + n // 4}:{n:02}" for n in range(28)]), GIVEN),

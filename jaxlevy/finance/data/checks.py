@@ -39,7 +39,7 @@ def check_payoffs(chain: Cleaning, rates: np.ndarray, forwards: np.ndarray) -> N
     strikes, discounts = chain.options.strike, np.exp(-rates * chain.maturities)[chain.date]
     payoff = chain.sides * (chain.spot - strikes)
     carry = payoff - chain.sides * discounts * (forwards[chain.date] - strikes)
-    margin = np.maximum(chain.high - chain.low, 1e-3 * chain.spot) / 2
+    margin = np.maximum((chain.high - chain.low) / 2, 3e-3 * chain.spot)
     deep = chain.alive & chain.priced & (payoff > 0) & (carry > margin)
     excess = (chain.middle - payoff)[deep] / carry[deep]
     # With both sides, parity has had its say, and one price may be on the payoff by chance.

@@ -82,10 +82,8 @@ class Cleaning:
             values = [cells.numbers(field, _PRICE_UNITS) for field in fields]
             if fields == ("value",):
                 kind = matrix or self._kind_of_matrix(values[0])
-                self.priced, self.sides[:] = (
-                    kind != "implied_vol",
-                    {"call": 1, "put": -1}.get(kind, 0),
-                )
+                self.priced = kind != "implied_vol"
+                self.sides[:] = {"call": 1, "put": -1}.get(kind, 0)
                 self.report.note(f"The matrix is read as matrix={kind!r}.")
             elif not cells.column(fields[0]).chosen and self._are_vols(np.mean(values, axis=0)):
                 self.priced = False
@@ -185,16 +183,13 @@ class Cleaning:
         if (unlike := apart > 0.002 * self.middle[kept]).any():
             table, rows = self.cells.table, self.cells.rows[[kept[unlike][0], order[unlike][0]]]
             first, second = (table.rows[row] for row in rows)
-            headers = [
-                h for place, h in self.cells.unread().items() if first[place] != second[place]
-            ]
+            headers = [h for n, h in self.cells.unread().items() if first[n] != second[n]]
+            differ = f", which differ in {listed(headers)}" if headers else ""
             self.report.doubt(
-                f"{unlike.sum():,} options are listed again at another price, as on "
-                f"{table.unit} {table.numbers[rows[0]]} and {table.locate(rows[1])}"
-                + f", which differ in {listed(headers)}"
-                * bool(headers)
-                + ". The tighter quote is kept. If they are of different underlyings, moments or "
-                "settlement times, keep the rows of one."
+                f"{unlike.sum():,} options are listed again at another price, as on {table.unit} "
+                f"{table.numbers[rows[0]]} and {table.locate(rows[1])}{differ}. The tighter quote "
+                "is kept. If they are of different underlyings, moments or settlement times, keep "
+                "the rows of one."
             )
 
     def _pairs(self) -> list[parity.Pairs]:

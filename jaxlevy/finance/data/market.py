@@ -14,6 +14,7 @@ from .quotes import HIGHEST_RATE
 _HIGHEST_FRACTION = {"rate": 0.2, "dividend": 0.12}
 # How far a sound rate lies from that of parity, and a sound forward, at once and for each year.
 _RATE_DOUBT, _FORWARD_DOUBT, _CARRY_DOUBT = 0.008, 0.002, 0.003
+_PARITY = "put-call parity"
 
 
 class Market(NamedTuple):
@@ -72,10 +73,11 @@ class _Sources:
         # One wild entry among fractions is a fault, and does not show the unit.
         size = np.quantile(sizes[sizes > 0], 0.75, method="lower")
         is_large = size > _HIGHEST_FRACTION[field] / (1 + self.in_percent)
-        likely = "cash a year" if unit == "cash" else "percent" if is_large else "a fraction"
+        likely = "percent" if is_large else "a fraction"
+        likely = "cash a year" if unit == "cash" and field == "dividend" else likely
         misses = {how: check.misses(v).max() if check else 0 for how, v in readings.items()}
-        how = likely if misses.get(likely, 2) <= 1 else min(misses, key=lambda how: misses[how])
-        how = how if misses[how] <= 1 or likely not in readings else likely
+        closest = min(misses, key=lambda how: misses[how])
+        how = closest if misses[closest] <= 1 < misses[likely] else likely
         is_confirmed = misses[how] <= 1 < misses["a fraction"] and likely != "a fraction"
         is_plain = size > HIGHEST_RATE and (field == "rate" or "yield" in source.casefold())
         text = f"{source} in {cells.name}, at about {size:.3g}, is read as {how}."
@@ -108,7 +110,7 @@ def _rates(
     if pairs and is_sound:
         seen, errors = parity.own_rates(times, pairs)
         margins = _RATE_DOUBT * (1 + (given is not None)) + 4 * errors + 5e-4 / times
-        check = _Estimate("put-call parity", seen, margins)
+        check = _Estimate(_PARITY, seen, margins)
     if given is not None:
         estimates.append(_Estimate("rates=", given))
     elif "rate" in cells:
@@ -121,8 +123,39 @@ def _rates(
         first = estimates[0]
         sources.compare(first, other, lambda v, at: f"a rate of {v[at]:.3g}", first.source, remedy)
     if pairs:
-        estimates.append(_Estimate("put-call parity", parity.fit_rates(times, pairs)))
+        estimates.append(_Estimate(_PARITY, parity.fit_rates(times, pairs)))
     return _first_known(estimates, len(times))
+
+
+def _stated_forwards(
+    sources: _Sources, options: Options, has_parity: bool
+) -> tuple[str, np.ndarray] | None:
+    """A column of forwards, or of the underlying's price if each expiry has its own."""
+    cells, doubt = sources.cells, sources.cells.report.doubt
+    if "forward" in cells:
+        if cells.column("forward").place is None and not has_parity and np.ptp(sources.times):
+            doubt(
+                f"The one forward in the title of {cells.name} is used for every expiry. Give "
+                "each its own in a column."
+            )
+        return cells.describe("forward"), sources.stated("forward", MONEY)
+    prices = sources.gather(options.underlying)
+    known = prices[prices > 0]
+    if not len(known) or np.ptp(known) < _FORWARD_DOUBT / 2 * options.spot:
+        return None
+    are_futures = np.ptp(known) > SPOT_DRIFT * known.min()
+    text = (
+        f"The underlying's price in {cells.name} differs by expiry, from {known.min():.7g} to "
+        f"{known.max():.7g}, and is read as {'its forward' if are_futures else 'the spot'}."
+    )
+    if has_parity or (are_futures and np.ptp(np.sign(np.diff(known))) < 2):
+        cells.report.note(text)
+    else:
+        doubt(
+            f"{text} If it is each expiry's future, pass spot= and columns={{'forward': 'its "
+            "header'}. Otherwise keep the rows of one underlying and one moment."
+        )
+    return ("the underlying's price by expiry", prices) if are_futures else None
 
 
 def find_market(
@@ -159,43 +192,30 @@ def find_market(
     def tell(yields: np.ndarray, at: int) -> str:
         return f"a forward of {spot * np.exp((rates[at] - yields[at]) * times[at]):.6g}"
 
-    estimates, check, underlying = [], None, gather(options.underlying)
-    if any(len(one.strikes) for one in pairs):
+    estimates, has_parity = [], any(len(one.strikes) for one in pairs)
+    if has_parity:
         fits = np.array(list(map(parity.fit_forward, pairs, np.exp(-rates * times))))
-        estimates.append(check := of_forwards("put-call parity", *fits.T))
-    known = underlying[underlying > 0]
-    if "forward" in cells:
-        estimates.append(of_forwards(cells.describe("forward"), sources.stated("forward", MONEY)))
-        if cells.column("forward").place is None and check is None and np.ptp(times):
-            cells.report.doubt(
-                f"The one forward in the title of {cells.name} is used for every expiry. Give "
-                "each its own in a column."
-            )
-    elif pairs and len(known) and known.max() > (1 + SPOT_DRIFT) * known.min():
-        estimates.append(of_forwards("the underlying's price by expiry", underlying))
-        cells.report.infer("The underlying's price differs by expiry, and is read as its forward.")
-    elif pairs and check is None and len(known) and np.ptp(known) > _FORWARD_DOUBT / 2 * spot:
-        cells.report.doubt(
-            f"The underlying's price in {cells.name} differs by expiry, from {known.min():.7g} to "
-            f"{known.max():.7g}, and is read as the spot. If it is each expiry's future, pass "
-            "spot= and columns={'forward': 'its header'}."
-        )
-    check = next(iter(estimates[check is not None and not is_european :]), None)
+        estimates.append(of_forwards(_PARITY, *fits.T))
+    if stated := _stated_forwards(sources, options, has_parity):
+        estimates.append(of_forwards(*stated))
+    # Early exercise bends parity, which then checks nothing, and comes after all else.
+    last = [estimates.pop(0)] if has_parity and not is_european else []
+    check = next(iter(estimates), None)
     if given[1] is not None:
         estimates.insert(0, _Estimate("dividends=", given[1]))
     elif "dividend" in cells:
         estimates.append(sources.fractions("dividend", spot, check))
-    if not is_european:  # Early exercise bends parity, so all else comes before it.
-        estimates.sort(key=lambda estimate: estimate.source == "put-call parity")
     for other in estimates:
-        if check and other is not check and (is_european or other.source != "put-call parity"):
+        if check and other is not check:
             # A yield spreads over the year what is paid on a few days of it.
             lumps = 0 if np.any(other.margins) else np.minimum(abs(other.values) / 4, 0.01) / times
             wider = check._replace(margins=check.margins + lumps)
             used = next(e.source for e in estimates if e is other or e is check)
             remedy = "Check its unit, the spot, and that all rows are of one underlying."
             sources.compare(other, wider, tell, used, remedy)
-    estimates = estimates or [_Estimate("the rates, with no dividends", np.zeros(len(times)))]
+    estimates = [*estimates, *last] or [
+        _Estimate("the rates, with no dividends", np.zeros(len(times)))
+    ]
     yields, yield_sources = _first_known(estimates, len(times))
     cells.report.note(
         f"The rates are from {', or else '.join(rate_sources)}, and the forwards from "

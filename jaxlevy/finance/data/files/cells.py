@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from . import dates
-from .layouts import MARKET, QUOTED, STRIKES, Column, Columns, Kinds, header_score, to_blocks
+from .layouts import MARKET, QUOTED, Column, Columns, Kinds, header_score, to_blocks
 from .names import name_of
 from .numbers import decimal_mark, is_missing, is_number, number
 from .report import Report, listed
 from .table import read_file, read_frame
 from .title import read_title
 
-_NUMERIC = (*QUOTED, *MARKET, *STRIKES, "value", "years", "expiry")
+_NUMERIC = (*QUOTED, *MARKET, "value", "strike", "moneyness", "forward_moneyness", "years")
 
 
 class Cells:
@@ -39,7 +39,9 @@ class Cells:
         if not len(self.rows):
             raise ValueError(f"{self.name} has a header and no quotes.")
         numeric = {cell for field in _NUMERIC for cell in self.peek(field)}
-        self.decimal = decimal_mark(filter(is_number, numeric), self.name)
+        self.decimal = decimal_mark(
+            [*numeric, *filter(is_number, set(self.peek("expiry")))], self.name
+        )
         # `None` for a field also sets aside what the title says of it.
         refused = {name.field for key in columns if (name := name_of(str(key)))} - {"spot"}
         for field, (label, name, text) in self.title.entries.items():

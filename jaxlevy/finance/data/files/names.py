@@ -174,6 +174,6 @@ def name_of(header: str) -> Name | None:
     if name and name.field in ("strike", "moneyness") and name.unit.startswith("%"):
         field = "forward_moneyness" if "forward" in name.unit else "moneyness"
         return name._replace(field=field, unit=name.unit.removesuffix(" of the forward"))
-    if name and name.field == "time" and name.unit in YEARS:
+    if name and name[:2] == _KNOWN["time"][:2] and name.unit in YEARS:
         return name._replace(field="years")
     return name

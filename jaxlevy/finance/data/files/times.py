@@ -63,8 +63,8 @@ def _expiries(
             continue
         (cell, date, time, flag), places[key] = key, len(places)
         where = cells.locate("expiry", entry) if "expiry" in cells else "expiry"
-        is_read = dates.is_date(cell) or not date
-        end = calendar.moment(cell, where, "expiry") if is_read else Moment(date)
+        is_blank = not dates.is_date(cell)
+        end = Moment(date) if date and is_blank else calendar.moment(cell, where, "expiry")
         # A symbol may have the Saturday after the last day of trading.
         if date and abs((date - end.date).days) > 1:
             cells.report.doubt(
