@@ -1,5 +1,6 @@
 """The times of the steps."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced, numpy_for
+from ._core.arrays import Real, as_count, as_float, as_scalar, is_traced, numpy_for, spacing_at
 from ._core.faults import Fault, enforce
 from ._core.record import Record
+
+FINER_TIMES = (
+    "Count time from the start, with t0=0, or use float64 through "
+    'jax.config.update("jax_enable_x64", True).'
+)
+# Up to this many equal steps have a table of their times.
+_LISTED_STEPS = 4096
 
 
 class Step(NamedTuple):
@@ -49,7 +57,7 @@ def equal_spacing(horizon: Real, steps: int) -> Spacing:
 
 
 class TimeGrid(Record):
-    """`steps` steps from `t0` to `t1`: equal ones, or those between the given `times`."""
+    """`steps` steps from `t0` to `t1`. Uneven ones have their `times`, and equal ones may have."""
 
     t0: Float[Array, ""]
     t1: Float[Array, ""]
@@ -79,6 +87,14 @@ class TimeGrid(Record):
     def all_times(self) -> Float[Array, " steps+1"]:
         return self.time(jnp.arange(self.steps + 1, dtype=jnp.int32))
 
+    def from_zero(self) -> "TimeGrid":
+        """The same steps, from a `t0` of 0. They must be concrete."""
+        horizon, relative, times = self.spacing.horizon, self.spacing.relative, None
+        if relative is not None:
+            shares = np.cumsum(np.append(0, relative), dtype=np.float64)
+            times = (horizon * shares / shares[-1]).astype(self.dtype)
+        return dataclasses.replace(self, t0=np.zeros_like(horizon), t1=horizon, times=times)
+
 
 def precise_times(
     value: Real, name: str, convert: Callable[[Any, str], Array] = as_scalar
@@ -94,15 +110,33 @@ def precise_times(
     return given.astype(np.float64), float(np.finfo(np.float32 if narrow else np.float64).eps)
 
 
+def lost_digits(name: str, times: Any, unit: float, gaps: Any) -> list[Fault]:
+    """The fault of times that came too coarse for their `gaps`, like Unix times in float32."""
+    if unit < np.finfo(np.float32).eps:
+        return []
+    message = (
+        f"{name} came as float32, whose numbers are {{:.0f}} apart near {{:.10g}}, so it has lost "
+        "the digits that set the times apart. Pass Python numbers or NumPy's float64, and keep "
+        "them out of jit's arguments. Or: " + FINER_TIMES
+    )
+    apart = spacing_at(times.astype(np.float32))
+    return [Fault((apart > 1) & (apart > gaps), message, (apart, times))]
+
+
 def equal_grid(t0: Real, t1: Real, steps: int, dtype: DTypeLike) -> TimeGrid:
     """Equal steps between two times, which are checked."""
-    (t0, _), (t1, _) = precise_times(t0, "t0"), precise_times(t1, "t1")
+    (t0, unit0), (t1, unit1) = precise_times(t0, "t0"), precise_times(t1, "t1")
     message = "t0 and t1 must be finite, with t1 >= t0, got t0={:.7g} and t1={:.7g}."
     fault = Fault(~((t1 >= t0) & (t0 > -np.inf) & (t1 < np.inf)), message, (t0, t1))
-    t0, t1 = enforce((t0, t1), [fault])
-    xp = numpy_for((t0, t1))
+    ends = ("t0", t0, unit0), ("t1", t1, unit1)
+    lost = [fault for end in ends for fault in lost_digits(*end, (t1 - t0) / 100)]
+    t0, t1 = enforce((t0, t1), [fault, *lost])
+    xp, times = numpy_for((t0, t1)), None
+    if xp is np and steps <= _LISTED_STEPS:
+        # Each is rounded once, so that it equals the same time as a user writes it.
+        times = np.append(t0 + np.arange(steps) * (t1 - t0) / steps, t1).astype(dtype)
     t0, t1, horizon = (xp.asarray(t, dtype) for t in (t0, t1, t1 - t0))
-    return TimeGrid(t0, t1, equal_spacing(horizon, steps), steps)
+    return TimeGrid(t0, t1, equal_spacing(horizon, steps), steps, times)
 
 
 def _distinct(lengths: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +155,7 @@ def grid_through(times: Real, dtype: DTypeLike, rounding: float | None = None) -
     """The steps between sorted times. With their `rounding`, it also finds the distinct lengths."""
     xp = numpy_for(times)
     steps, horizon, lengths = len(times) - 1, times[-1] - times[0], xp.diff(times)
-    mean, distinct = horizon / steps, None
+    mean, distinct = xp.where(horizon > 0, horizon, 1) / steps, None
     if rounding is not None:
         values, group = _distinct(lengths, rounding)
         distinct = (values / mean).astype(dtype), group
@@ -145,18 +179,21 @@ def _given_grid(t0: Real, t1: Real, grid: Real, dtype: DTypeLike) -> TimeGrid:
             "For equal steps, pass steps instead."
         )
     # Times that differ by no more than their own rounding are the same time.
-    scale = numpy_for(times).abs(times).max()
-    rounding, index = 4 * max(units) * scale, np.arange(len(times))
+    xp, unit, index = numpy_for(times), 4 * max(units), np.arange(len(times))
+    rounding, first = unit * xp.abs(times).max(), unit * xp.abs(times[:2]).max()
     not_finite = "grid must be finite, got {:.7g} at index {:.0f}. Remove that time."
     unsorted = "grid must increase, got {:.9g} and then {:.9g}. Sort it, and drop repeated times."
     start = "grid must start at t0={:.9g}, got {:.9g}. Include t0 in it, or pass t0=grid[0]."
     end = "grid must end at t1={:.9g}, got {:.9g}. Include t1 in it, or pass t1=grid[-1]."
     own_faults = [
         Fault(~(abs(times) < np.inf), not_finite, (times, index)),
+        *lost_digits(
+            "grid", times[-1], units[0], (times[-1] - times[0]) / max(100, 4 * len(times))
+        ),
         Fault(times[1:] <= times[:-1], unsorted, (times[:-1], times[1:])),
     ]
     end_faults = [
-        Fault(~(abs(times[0] - t0) <= rounding), start, (t0, times[0])),
+        Fault(~(abs(times[0] - t0) <= first), start, (t0, times[0])),
         Fault(~(abs(times[-1] - t1) <= rounding), end, (t1, times[-1])),
     ]
     if is_traced((t0, t1)):

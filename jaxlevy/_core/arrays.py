@@ -2,7 +2,7 @@
 
 import operator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .sharding import NO_MESH, gathered
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 else:
     Real = Float[Array, "..."]
 
+T = TypeVar("T")
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 # Options of `array.at[...]`, for indices that are known to be valid.
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -79,6 +80,17 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_readable(tree: PyTree) -> bool:
+    """Whether NumPy can read all of it now."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
+
+
+def spacing_at(x: Any) -> Any:
+    """How far apart the numbers of `x`'s type are, near `x`."""
+    return jnp.spacing(abs(jax.lax.stop_gradient(x))) if is_traced(x) else np.spacing(np.abs(x))
+
+
 def numpy_for(tree: PyTree) -> ModuleType:
     """`jax.numpy` if anything in `tree` is traced. NumPy compiles nothing, and keeps float64."""
     return jnp if is_traced(tree) else np
@@ -108,6 +120,11 @@ def is_key(value: object) -> bool:
 def on_host(tree: PyTree) -> PyTree:
     """Concrete arrays as NumPy's, whose operations compile nothing and stay out of any trace."""
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) and not is_key(x) else x, tree)
+
+
+def choose(condition: Bool[Array, "..."], chosen: T, other: T) -> T:
+    """`jnp.where` for pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def common_dtype(*trees: PyTree) -> np.dtype:

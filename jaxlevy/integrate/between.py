@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._core.arrays import choose
 from ..grid import TimeGrid
 from ..terms.state import State
 from .saving import SavedTimes
-from .stepper import InStep, Stepper, choose
+from .stepper import InStep, Stepper
 
 # The stream of the source that the bridges to saved times use.
 _SAVED = 2**29
@@ -57,7 +58,7 @@ def states_between(
         index, number, fraction, new_jumps = time
         step, same_step = grid.at(number), last.step == number
         here = stepper.take_jumps(choose(same_step, last.here, enter(number)), step, fraction)
-        span, total = 1 - here.elapsed, here.increments
+        span, total = here.left(), here.increments
         if stepper.streams:
             _, span, total, *_ = stepper.next_jump(here, step)
         same_interval = same_step & (here.state.clocks.jumps == last.here.state.clocks.jumps)
@@ -68,8 +69,8 @@ def states_between(
         whole = here.elapsed + span - since
         so_far += interior.bridge(total - so_far, step.length, part, whole, normals)
         summed = jnp.where(same_step, last.jumps, 0) + new_jumps
-        x, _ = stepper.move(here, step, jnp.maximum(fraction - here.elapsed, 0), so_far + summed)
-        return _LastSaved(number, here, fraction, so_far, summed), x
+        x, _ = stepper.move(here, step, here.left(fraction), so_far + summed)
+        return _LastSaved(number, here, fraction, so_far, summed), x.value
 
     def on_grid(last: _LastSaved, time: Any) -> tuple[_LastSaved, State]:
         return last, saving.read(rows, time[1])[0].x

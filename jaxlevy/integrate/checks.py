@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._core.arrays import is_traced, numpy_for, on_host
+from .._core.arrays import is_readable, is_traced, numpy_for, on_host
 from .._core.derivatives import constant_where
 from .._core.faults import Check, Fault, Report, any_bad, may_fail, report
 from .._core.parameters import parameter_faults
 from .._core.sharding import plain_jit
 from .._core.user import without_code
-from ..noise.ordered import SPARE_JUMPS
 from ..process import AbstractDriver
 from ..terms.equation import AbstractEquation
 from ..terms.state import State, one_start
@@ -28,14 +27,9 @@ _MOST_OVERSHOT = 0.02
 _MARK_HINT = " With throw=False, simulate marks such paths in Solution.ok."
 
 
-def _readable_now(tree: PyTree) -> bool:
-    leaves = jax.tree.leaves(tree)
-    return not is_traced(leaves) and all(getattr(v, "is_fully_addressable", True) for v in leaves)
-
-
 def _report_on(check: Callable[..., list[Fault]], *arguments: Any) -> Check:
     """Concrete values are checked by NumPy, which compiles nothing."""
-    if _readable_now(arguments):
+    if is_readable(arguments):
         faults = check(*on_host(arguments))
         return report(faults) if may_fail(faults) else []
     # Without the user's functions, a new `lambda` compiles nothing.
@@ -109,9 +103,9 @@ def status_faults(status: Status, limit: int | None, hint: str) -> list[Fault]:
     among = f"on {{0:.0f}} of {np.size(status.cause)} paths"
     between = " Counts are not whole in a derivative: keep the rate at 0 past those that can occur."
     too_many = (
-        "A path's jumps exploded: it was stopped after {1:.0f} of them, which is "
-        f"{SPARE_JUMPS:,} more than twice what the rates at the start would give. Check rate for "
-        "runaway growth, or if so many are meant, pass scheme=GaussianSmallJumps(max_jumps=...)."
+        "A path's jumps exploded: it was stopped after {1:.0f} of them, with no sign that their "
+        "rate would settle. Check rate for runaway growth, or if so many are meant, pass "
+        "scheme=GaussianSmallJumps(max_jumps=...)."
     ) + between
     if limit is not None:
         too_many = (
@@ -138,7 +132,7 @@ def status_faults(status: Status, limit: int | None, hint: str) -> list[Fault]:
 
 def check_status(status: Status, max_jumps: int | None, hint: str = _MARK_HINT) -> Check:
     """The fault of the paths that failed, with the most telling of their causes."""
-    if _readable_now(status) and not np.asarray(status.cause).any():
+    if is_readable(status) and not np.asarray(status.cause).any():
         return []
     return _report_on(status_faults, status, max_jumps, hint)
 

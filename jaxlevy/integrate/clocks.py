@@ -1,62 +1,107 @@
-"""When a path jumps next.
+"""When a path jumps next, and whether its jumps explode.
 
 Each stream of jumps has a wait: a standard exponential, which runs down at the stream's rate. The
 first to reach 0 fires, and gets a new one.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.arrays import choose
+from .._core.sums import Sum
 from ..noise.interior import Interior
 
 Scalar = Float[Array, ""]
+
+# The count of jumps from which their growth is watched, and the `signs` that make an explosion.
+_FIRST_LOOK, _EXPLODED = 2**12, 7
+
+
+class Growth(NamedTuple):
+    """How a path's jumps speed up, as seen each time that their count has doubled.
+
+    At a rate that has settled, a doubling takes twice as long as the last. At one that grows
+    exponentially it takes as long, which is a sign. In an explosion it takes less, which is two.
+    """
+
+    next_look: Int[Array, ""]
+    time: Scalar
+    duration: Scalar
+    # Those of the latest doublings in a row.
+    signs: Int[Array, ""]
+
+    @classmethod
+    def at_start(cls, dtype: DTypeLike) -> "Growth":
+        unknown = jnp.full((), jnp.inf, dtype)
+        return cls(jnp.int32(_FIRST_LOOK), unknown, -unknown, jnp.int32(0))
+
+    def seen_at(self, t: Scalar) -> "Growth":
+        duration = t - self.time
+        quick = (duration > 0) & (duration < 1.25 * self.duration)
+        signs = self.signs + 1 + (duration < 0.7 * self.duration).astype(jnp.int32)
+        return Growth(2 * self.next_look, t, duration, jnp.where(quick, signs, 0))
+
+    @property
+    def exploded(self) -> Bool[Array, ""]:
+        return self.signs >= _EXPLODED
 
 
 class Clocks(NamedTuple):
     """Each stream's wait and its jumps so far. Its `speeds` are its arrivals in a whole step."""
 
-    waits: tuple[Scalar, ...]
+    waits: tuple[Sum, ...]
     counts: tuple[Int[Array, ""], ...]
-    jumps: Int[Array, ""]
     # Whether a ramped jump has led the path to a rate of 0 or less.
     overshot: Bool[Array, ""]
+    # Only where a rate may grow, and the user has set no limit.
+    growth: Growth | None
 
     @classmethod
-    def at_start(cls, interior: Interior | None, path: Int[Array, ""]) -> "Clocks":
-        zero, waits = jnp.zeros((), jnp.int32), ()
+    def at_start(cls, interior: Interior | None, path: Int[Array, ""], has_rate: bool) -> "Clocks":
+        zero, waits, growth = jnp.zeros((), jnp.int32), (), None
         if interior is not None:
             streams = range(len(interior.streams))
-            waits = tuple(interior.jump_numbers(path, n, zero).next_wait for n in streams)
-        return cls(waits, (zero,) * len(waits), zero, jnp.zeros((), bool))
+            waits = tuple(Sum.of(interior.jump_numbers(path, n, zero).next_wait) for n in streams)
+            if has_rate and interior.max_jumps is None:
+                growth = Growth.at_start(interior.dtype)
+        return cls(waits, (zero,) * len(waits), jnp.zeros((), bool), growth)
+
+    @property
+    def jumps(self) -> Int[Array, ""]:
+        return sum(self.counts, jnp.zeros((), jnp.int32))
 
     def fires_within(self, speeds: Sequence[Scalar], span: Scalar) -> Bool[Array, ""]:
-        fires = [wait < speed * span for wait, speed in zip(self.waits, speeds, strict=True)]
-        return jnp.stack(fires).any()
+        pairs = zip(self.waits, speeds, strict=True)
+        return functools.reduce(jnp.logical_or, (w.value < speed * span for w, speed in pairs))
 
     def first_to_fire(
         self, speeds: Sequence[Scalar], span: Scalar
     ) -> tuple[Scalar, Int[Array, ""]]:
         """The share of a step until the next jump and its stream, or else `span` and -1."""
         fired = jnp.full((), -1, jnp.int32)
-        for number, (wait, speed) in enumerate(zip(self.waits, speeds, strict=True)):
+        for number, ((wait, _), speed) in enumerate(zip(self.waits, speeds, strict=True)):
             sooner = wait < speed * span
-            span = jnp.where(sooner, jnp.minimum(wait / speed, span), span)
+            span = jnp.where(sooner, wait / speed, span)
             fired = jnp.where(sooner, number, fired)
         return span, fired
 
-    def count_of(self, stream: Int[Array, ""]) -> Int[Array, ""]:
-        counts = (jnp.where(stream == number, count, 0) for number, count in enumerate(self.counts))
-        return sum(counts, jnp.zeros_like(stream))
+    def count_of(self, stream: Int[Array, ""] | int) -> Int[Array, ""]:
+        return lax.select_n(stream, *self.counts)
 
     def run_down(self, speeds: Sequence[Scalar], span: Scalar) -> "Clocks":
-        left = (wait - speed * span for wait, speed in zip(self.waits, speeds, strict=True))
-        return self._replace(waits=tuple(jnp.where(wait < 0, 0, wait) for wait in left))
+        pairs = zip(self.waits, speeds, strict=True)
+        left = (wait.plus(speed * -span, may_be_large=False) for wait, speed in pairs)
+        return self._replace(waits=tuple(Sum(jnp.where(v < 0, 0, v), rest) for v, rest in left))
 
     def after_jump(self, stream: Int[Array, ""], next_wait: Scalar) -> "Clocks":
+        """For a `stream` of -1, nothing changes."""
         fired = [stream == number for number in range(len(self.waits))]
-        waits = (jnp.where(f, next_wait, wait) for f, wait in zip(fired, self.waits, strict=True))
+        waits = (choose(f, Sum.of(next_wait), w) for f, w in zip(fired, self.waits, strict=True))
         counts = (n + f.astype(jnp.int32) for f, n in zip(fired, self.counts, strict=True))
-        return Clocks(tuple(waits), tuple(counts), self.jumps + 1, self.overshot)
+        return self._replace(waits=tuple(waits), counts=tuple(counts))

@@ -5,12 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import Real
 from .._core.special import normal_tail, safe_sqrt
+from ..noise.random.source import Source
+from ..noise.random.threefry import Words
 from ..terms.state import State
+
+# As many as float32 has digits.
+_HALVINGS = 24
 
 
 class Bridge(NamedTuple):
@@ -45,19 +51,64 @@ class Bridge(NamedTuple):
         last = self.first + share * (self.last - self.first) + spread * normal
         return self._replace(last=jnp.maximum(last, self.floor), variance=self.variance * share)
 
-    def passage(self, level: Array, normal: Array, other_normal: Array) -> Array:
-        """The share `s` of the interval at which the bridge first meets a `level` that it reaches.
+    def passage(self, level: Array, side: Array, length: Array, seed: Words) -> "Passage":
+        """For a `level` that it reaches on this `side`, in an interval of this `length`."""
+        extreme = self.extreme(side)
+        whole = abs(extreme - self.first) + abs(extreme - self.last)
+        whole = jnp.where(whole > 0, whole, 1)
+        rise = jnp.clip(side * (level - self.first) / whole, 0, 1)
+        parts = jnp.broadcast_arrays(length, rise, safe_sqrt(self.variance) / whole, *seed)
+        return Passage(*lax.stop_gradient(parts))
 
-        The odds `s / (1 - s)` are inverse Gaussian. They are drawn by the method of Michael,
-        Schucany and Haas (1976), as one of the two roots of a quadratic.
+
+class Passage(NamedTuple):
+    """What decides when a bridge first meets a level.
+
+    Mirror the bridge after its extreme, and it rises all the way to its end. By Pitman's theorem
+    its passage times are then those of a Brownian motion that takes the interval for that rise.
+    """
+
+    length: Array
+    # The way to the level, and the bridge's deviation, as shares of the whole rise.
+    rise: Array
+    deviation: Array
+    seed: Array
+    other_seed: Array
+
+    @classmethod
+    def at_once(cls, like: Array) -> "Passage":
+        zero, word = jnp.zeros_like(like), jnp.zeros_like(like, jnp.uint32)
+        return cls(zero, zero, zero, word, word)
+
+    def wait(self) -> Array:
+        """The time from the interval's start, by halving the range of levels again and again.
+
+        The time to a range's middle follows from one normal, whose address is the range. So all
+        levels in one interval lie on one path.
         """
-        before, after = abs(level - self.first), abs(level - self.last)
-        product, noise = before * after, self.variance * normal**2 / 2
-        root = product + noise + safe_sqrt(noise * (noise + 2 * product))
-        uniform = normal_tail(other_normal)
-        early = uniform * (root + product) <= root
-        part, rest = jnp.where(early, before**2, root), jnp.where(early, root, after**2)
-        return part / jnp.where(part + rest > 0, part + rest, 1)
+        source = Source((self.seed, self.other_seed))
+
+        def halve(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            start, share, rise, deviation, node = carry
+            noise = source.normal_pair_at(node, node, share.dtype)[0] * deviation * jnp.sqrt(share)
+            root = jnp.sqrt(1 + noise**2)
+            small = 0.5 / (root * (root + abs(noise)))
+            lower, upper = (
+                jnp.where(noise < 0, small, 1 - small),
+                jnp.where(noise < 0, 1 - small, small),
+            )
+            above = rise > 0.5
+            start, share = (
+                start + jnp.where(above, share * lower, 0),
+                share * jnp.where(above, upper, lower),
+            )
+            rise = jnp.where(above, 2 * rise - 1, 2 * rise)
+            return start, share, rise, 2 * deviation, 2 * node + above.astype(node.dtype)
+
+        zero = jnp.zeros_like(self.rise)
+        carry = zero, zero + 1, self.rise, self.deviation, jnp.ones_like(self.seed)
+        start, share, rise, *_ = lax.fori_loop(np.int32(0), np.int32(_HALVINGS), halve, carry)
+        return self.length * (start + share * rise)
 
 
 class Interval(NamedTuple):
@@ -70,8 +121,9 @@ class Interval(NamedTuple):
     last: State
     after_jump: State
     on_grid: Bool[Array, ""]
-    # Standard normals: one for each Brownian motion, and two more.
-    normals: Float[Array, " components+2"]
+    # A standard normal for each Brownian motion, and a key for any further numbers.
+    normals: Float[Array, " components"]
+    seed: Words
     # What one standard deviation of each Brownian motion adds to the state.
     loadings: tuple[State, ...] = ()
     # The floor that the equation keeps each entry above.
@@ -82,7 +134,10 @@ class Interval(NamedTuple):
 
         `is_state` says that it is the state itself, whose floor is known.
         """
-        first, slope = jax.linearize(lambda x: observe(self.start, x), self.first)
+        # The ends are read from just inside, since a window of time may open or close there.
+        rounding = 4 * jnp.finfo(self.end.dtype).eps * jnp.maximum(abs(self.start), abs(self.end))
+        inset = lax.stop_gradient(jnp.minimum(rounding, (self.end - self.start) / 4))
+        first, slope = jax.linearize(lambda x: observe(self.start + inset, x), self.first)
 
         floor = self.lowest
         if floor is None or not is_state:
@@ -98,5 +153,5 @@ class Interval(NamedTuple):
             height *= lax.rsqrt(jnp.where(variance > 1e-30, variance, 1))
             return Bridge(first, last, after_jump, variance, lax.stop_gradient(height), floor)
 
-        ends = (observe(self.end, x) for x in (self.last, self.after_jump))
+        ends = observe(self.end - inset, self.last), observe(self.end, self.after_jump)
         return jax.tree.map(bridge, floor, first, *ends, *map(slope, self.loadings))

@@ -1,5 +1,6 @@
 """All of the user's code for one path, staged: the solver's move, the jumps and the trackers."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import partial_eval
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
@@ -15,10 +17,10 @@ from .._core.arrays import cast
 from .._core.hoisting import hoisted
 from .._core.record import Record
 from .._core.restaging import restage
-from .._core.staging import Staged
+from .._core.staging import Program, Staged
 from ..noise.interior import SmallJumps
 from ..process import count_components, mix_each
-from ..solvers.euler import AbstractSolver
+from ..solvers.euler import AbstractSolver, Euler
 from ..terms.between_jumps import BetweenJumps
 from ..terms.equation import AbstractEquation
 from ..terms.jumps import SizeFlaws, split_jumps
@@ -58,13 +60,14 @@ class Model(Record):
 
     Attributes:
         move: From `(t, x, dt, increments, small_jumps)` to the state after an interval with no
-            large jump of a stream, and the flaws of the terms' sizes.
+            large jump of a stream, or to its change, and the flaws of the terms' sizes.
         rates: From `(t, x)` to the rate of each `Jumps` term, if there are any.
         sizes: For each of them, from `(t, x, z, marks)` to the change that a jump makes.
         driver_jump: The same from `(t, x, z, component)`, if the drivers' jumps act in time order.
         trackers: If there are any.
         marks: The most marks that a jump has.
         has_rate: For each `Jumps` term, whether it was given one.
+        gives_change: Whether `move` gives the change. Euler's does, so that rounding loses none.
     """
 
     move: Staged
@@ -74,6 +77,25 @@ class Model(Record):
     trackers: StagedTrackers | None
     marks: int = eqx.field(static=True)
     has_rate: tuple[bool, ...] = eqx.field(static=True)
+    gives_change: bool = eqx.field(static=True)
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether anything depends on `t`."""
+        init = self.trackers and self.trackers.init
+        first = self.move, self.rates, *self.sizes, self.driver_jump, init
+        places = [(staged, len(staged.parameters)) for staged in first if staged]
+        if self.trackers:
+            update = self.trackers.update
+            places.append((update, len(update.parameters) + len(update.program.jaxpr.outvars)))
+        return any(_used_inputs(staged.program)[place] for staged, place in places)
+
+
+@functools.lru_cache(256)
+def _used_inputs(program: Program) -> Sequence[bool]:
+    jaxpr = program.jaxpr
+    whole = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return partial_eval.dce_jaxpr(whole, True)[1][len(jaxpr.constvars) :]
 
 
 def in_time_order(equation: AbstractEquation, solver: AbstractSolver) -> bool:
@@ -94,6 +116,10 @@ def _between_jumps(
     return BetweenJumps(others, tuple(acting), tuple(held)) if acting or not others else others
 
 
+def _is_euler(solver: AbstractSolver) -> bool:
+    return type(solver).step is Euler.step
+
+
 def _move(
     method: _Method,
     t: Array,
@@ -108,7 +134,11 @@ def _move(
     else:
         equation = _between_jumps(equation, t, x, small_jumps)
         noise = mix_each(equation.drivers, increments)
-    moved = solver.step(equation, t, x, dt, noise)
+    if _is_euler(solver):
+        change = equation.change(t, x, dt, noise)
+        moved = jax.tree.map(lambda leaf, dx: jnp.broadcast_arrays(leaf, dx)[1], x, change)
+    else:
+        moved = solver.step(equation, t, x, dt, noise)
     flaws = equation.size_flaws(t, x, dt, noise) if isinstance(equation, BetweenJumps) else []
     return like_state(f"{type(solver).__name__}.step", moved, x, lambda shape: [shape]), flaws
 
@@ -233,9 +263,10 @@ def stage_model(
         init, update, result = _stage_trackers(staged, track, t, x)
         if solver.follows_jumps:
             on_grid: Any = jax.ShapeDtypeStruct((), bool)
-            interval = Interval(t, t, x, x, x, on_grid, floats(components + 2))
+            word: Any = jax.ShapeDtypeStruct((), np.uint32)
+            interval = Interval(t, t, x, x, x, on_grid, floats(components), (word, word))
             arguments = update.result_types, interval, floats(components), small_jumps
             follow = staged(_follow, ((equation, solver), track), *arguments)
         trackers = StagedTrackers(init, update, follow, result)
     has_rate = tuple(term.rate is not None for term in terms)
-    return Model(move, rates, sizes, driver_jump, trackers, marks, has_rate)
+    return Model(move, rates, sizes, driver_jump, trackers, marks, has_rate, _is_euler(solver))

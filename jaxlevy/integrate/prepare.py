@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core.arrays import is_traced
 from .._core.derivatives import frozen, is_differentiated
-from .._core.faults import Report
+from .._core.faults import Report, enforce
 from .._core.raising import throwing
 from .._core.remembering import remembered
 from .._core.sharding import plain_jit
@@ -30,6 +30,7 @@ from ..terms.state import PerPath, State, one_start
 from .model import Model, Trackers, in_time_order, stage_model
 from .saving import Saving
 from .simulation import Simulation
+from .times import coarse_times
 
 
 def prepare(
@@ -56,6 +57,8 @@ def prepare(
     """
     with throwing(throw):
         model = stage_model(equation, solver, track, one_start(x0), grid.dtype, mesh)
+        if model.reads_time:
+            grid = enforce(grid, [coarse_times(grid, "The equation or a tracker reads t")])
         terms = jump_terms(equation, model, grid.t0, x0)
     blocks = Blocks(grid.steps, grid.spacing.relative, points is not None)
     if in_time_order(equation, solver):

@@ -12,7 +12,7 @@ from .._backend import over_paths
 from .._core.arrays import Real, as_float, cast, common_dtype, numpy_for
 from .._core.faults import Fault, enforce, raise_known
 from .._core.sharding import noting_mesh
-from ..grid import Spacing, TimeGrid
+from ..grid import grid_through, lost_digits, precise_times
 from ..noise.blocks import Block, Blocks
 from ..noise.drivers import AbstractNoise
 from ..solvers.euler import as_solver
@@ -21,6 +21,7 @@ from ..terms.state import State, as_state
 from .checks import check_start
 from .model import stage_model
 from .simulation import Simulation
+from .times import coarse_times
 
 
 def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
@@ -44,7 +45,7 @@ def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
         print(jl.euler(sde, 1.0, ts=[0.0, 0.5, 1.0], increments=[0.1, -0.5]))  # 1, 1.1 and 0.55
         ```
     """
-    sde, x0, ts = as_equation(sde), as_state(x0, "x0"), as_float(ts, "ts")
+    sde, x0, (ts, unit) = as_equation(sde), as_state(x0, "x0"), precise_times(ts, "ts", as_float)
     several = len(sde.drivers) != 1 and isinstance(increments, tuple | list)
     noise = tuple(
         as_float(part, "increments") for part in (increments if several else [increments])
@@ -58,7 +59,9 @@ def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
             "batch."
         )
     unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."
-    faults = [Fault(~(ts[1:] >= ts[:-1]) | jnp.isinf(jnp.diff(ts)), unsorted, (ts[:-1], ts[1:]))]
+    infinite = (abs(ts[1:]) == np.inf) | (abs(ts[:-1]) == np.inf)
+    faults = [Fault(~(ts[1:] >= ts[:-1]) | infinite, unsorted, (ts[:-1], ts[1:]))]
+    faults += lost_digits("ts", ts[-1], unit, (ts[-1] - ts[0]) / max(100, 4 * len(ts)))
     faults += [
         Fault(~jnp.isfinite(dz), "increments must be finite, got {:.7g}.", (dz,)) for dz in noise
     ]
@@ -91,17 +94,16 @@ def replay(
 ) -> State:
     """Euler's states at `ts` on given noise, for `euler` and the analysis. It raises `faults`."""
     dtype, steps = common_dtype(sde, x0, noise), len(ts) - 1
-    x0, ts, noise = cast((x0, ts, noise), dtype)
+    x0, noise, xp = *cast((x0, noise), dtype), numpy_for(ts)
     checks = raise_known(check_start(sde, x0), faults)
     model = stage_model(sde, as_solver(None), {}, x0, dtype, by_driver=True)
     if not steps:
         return enforce(
             jax.tree.map(lambda x: jnp.broadcast_to(x, (paths, 1, *x.shape)), x0), *checks
         )
-    # With a mean step of 1, times may repeat or all be the same.
-    count = np.asarray(steps, dtype)
-    spacing = Spacing(count, count, numpy_for(ts).diff(ts))  # pyright: ignore[reportArgumentType]
-    grid = TimeGrid(ts[0], ts[-1], spacing, steps, ts)  # pyright: ignore[reportArgumentType]
+    grid = grid_through(xp.asarray(ts), dtype)
+    if model.reads_time:
+        checks += raise_known([coarse_times(grid, "The equation reads t")])
     simulation = Simulation(
         model, _Given(None, None, ()), grid, Blocks(steps, most=steps), x0, "steps"
     )

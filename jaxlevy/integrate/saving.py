@@ -14,7 +14,7 @@ from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault, enforce
 from .._core.record import Record
 from .._core.sharding import plain_jit
-from ..grid import precise_times
+from ..grid import lost_digits, precise_times
 
 _MOVING_TIMES = (
     "With save_at given as times, there is no derivative in t0, t1, grid or save_at: jumps "
@@ -119,10 +119,11 @@ def as_saving(save_at: Any, t0: Real, t1: Real, grid: Any, steps: int, dtype: DT
     if traced:
         ts, t0, t1, times = refuse_derivative((ts, t0, t1, times), _MOVING_TIMES)
     # Times that differ by no more than their own rounding are the same time.
-    rounding = 2 * max(units) * xp.maximum(abs(t0), abs(t1))
-    outside = "save_at must lie between t0={:.7g} and t1={:.7g}, got {:.7g}."
-    unsorted = "save_at must be sorted, got {:.7g} before {:.7g}."
+    rounding = 2 * max(units) * xp.maximum(abs(t0), abs(ts))
+    outside = "save_at must lie between t0={:.10g} and t1={:.10g}, got {:.10g}."
+    unsorted = "save_at must be sorted, got {:.10g} before {:.10g}."
     faults = [
+        *lost_digits("save_at", ts[-1], units[0], (t1 - t0) / 100),
         Fault(~((ts >= t0 - rounding) & (ts <= t1 + rounding)), outside, (t0, t1, ts)),
         Fault(ts[1:] < ts[:-1], unsorted, (ts[:-1], ts[1:])),
     ]

@@ -1,5 +1,6 @@
 """The entry points: `simulate` and `increments`."""
 
+import dataclasses
 import functools
 import math
 from typing import Literal
@@ -34,12 +35,14 @@ from .checks import (
     constant_if_bad,
     nan_below_floor,
 )
+from .model import stage_model
 from .prepare import prepare
 from .saving import SavedTimes, Saving, as_saving
 from .simulation import join_blocks, scan_blocks
-from .solution import Solution
+from .solution import Solution, SolutionAtExactTimes
 from .status import Cause, Status
-from .trackers import AbstractTracker, as_trackers
+from .times import exact_labels, from_start, is_late, without_passages
+from .trackers import AbstractPassage, AbstractTracker, as_trackers
 
 
 @noting_mesh
@@ -119,8 +122,16 @@ def simulate(
     # Without `throw`, a start that is not finite or is below its floor fails as its own path.
     x0 = x0 if throw else nan_below_floor(sde, x0)
     options = {"scheme": scheme, "solver": solver, "track": track, "mesh": mesh, "throw": throw}
+    # Passage times from a late start are counted from 0, if nothing else reads the time.
+    shifted = is_late(time_grid) and any(isinstance(t, AbstractPassage) for t in track.values())
+    if shifted:
+        with throwing(throw):
+            shifted = not stage_model(
+                sde, solver, without_passages(track), one, dtype, mesh
+            ).reads_time
+    own_grid = time_grid.from_zero() if shifted else time_grid
     simulation, noise_check = prepare(
-        sde, x0, time_grid, key, saving=saving, points=points, **options
+        sde, x0, own_grid, key, saving=saving, points=points, **options
     )
     starts = x0.starts if isinstance(x0, PerPath) else x0
     start_check = check_start((sde, solver, track), starts if throw else ())
@@ -134,8 +145,16 @@ def simulate(
     if ends.overshot is not None:
         checks.append(check_overshoots(ends.overshot, ends.ok))
     final, xs, tracked, ok = _unless_one((ends.final, ends.xs, ends.tracked, ends.ok), paths)
+    solution = Solution(final, ts, xs, tracked, ok, copies_of(points))
     with throwing(throw):
-        return enforce(Solution(final, ts, xs, tracked, ok, copies_of(points)), *checks)
+        solution = enforce(solution, *checks)
+    if shifted:
+        tracked = from_start(solution.tracked, track, t0, time_grid, solver.follows_jumps)
+        solution = dataclasses.replace(solution, tracked=tracked)
+    exact = exact_labels(save_at, t0, t1, grid, time_grid)
+    return (
+        solution if exact is None else SolutionAtExactTimes(**vars(solution), exact=exact.tobytes())
+    )
 
 
 def increments(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.arrays import is_traced
+from .._core.arrays import is_readable
 from ..terms.state import State
 
 
@@ -18,7 +18,8 @@ class Solution(eqx.Module):
 
     Attributes:
         final: The state at `t1`, of shape `(paths, *state)`.
-        ts: The saved times. Without `save_at` they are `[t1]`.
+        ts: The saved times. Without `save_at` they are `[t1]`. Where float32 would move them, as
+            it does Unix times, they are a NumPy array of float64.
         xs: The states at `ts`, of shape `(paths, len(ts), *state)`.
         tracked: The result of each tracker in `track`, by name.
         ok: Of shape `(paths,)`. False where the state is not finite, or `max_jumps` was exceeded.
@@ -38,8 +39,7 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         leaves = [self.ok, *jax.tree.leaves(self.final)]
-        readable = all(map(eqx.is_array, leaves)) and not is_traced(self)
-        if not readable or not getattr(self.ok, "is_fully_addressable", True):
+        if not all(map(eqx.is_array, leaves)) or not is_readable(self):
             return eqx.tree_pformat(self)
         ok = np.asarray(self.ok)
         parts = [f"{ok.size:,} path{'s' * (ok.size != 1)}"]
@@ -59,6 +59,15 @@ class Solution(eqx.Module):
         if self.tracked:
             parts.append(f"tracked {list(self.tracked)}")
         return f"Solution({', '.join(parts)})"
+
+
+class SolutionAtExactTimes(Solution):
+    """One whose `ts` need float64. They are static, since `jit` would round an array."""
+
+    exact: bytes = eqx.field(static=True, default=b"")
+
+    def __getattribute__(self, name: str) -> Any:
+        return np.frombuffer(self.exact).copy() if name == "ts" else super().__getattribute__(name)
 
 
 def _show(value: np.ndarray) -> str:

@@ -5,17 +5,19 @@ makes every move. Where the noise has summed a step's jumps into its increment, 
 """
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.arrays import choose
 from .._core.derivatives import frozen
 from .._core.loops import repeat
 from .._core.paths import any_path
 from .._core.special import safe_sqrt
+from .._core.sums import Sum
 from ..grid import Step
 from ..noise.interior import Interior, JumpNumbers
 from ..noise.small_jumps import MOST_JUMPS_IN_A_BLOCK
@@ -26,25 +28,30 @@ from .interval import Interval
 from .model import Increments, Model, Tracked
 from .status import Cause, Status
 
-T = TypeVar("T")
-
 _SECOND_ORDER = (
     "With Jumps or JumpAdapted, second derivatives are not pathwise. Take differences of jax.grad "
     "on one key."
 )
 # A jump that leaves less than this share of its rate has ended it.
 _SWITCHED_OFF = 1e-3
-# The stream of the source that the trackers' bridges use.
-_EXTREMES = 2**30
+# The streams of the source that the trackers' bridges use.
+_EXTREMES, _PASSAGES = 2**30, 2**28
+# What a count of jumps can hold.
+_MOST_JUMPS = 2**30 - 1
 
 
 class PathState(NamedTuple):
     """All that a path carries from one step to the next."""
 
-    x: State
+    # The state, as the sum of its changes.
+    position: Sum
     tracked: Tracked
     clocks: Clocks
     status: Status
+
+    @property
+    def x(self) -> State:
+        return self.position.value
 
 
 class InStep(NamedTuple):
@@ -52,15 +59,23 @@ class InStep(NamedTuple):
 
     state: PathState
     # The share of the step that has passed, and the increments that are still to come.
-    elapsed: Scalar
+    passed: Sum
     increments: Increments
     # For each stream, its rate and its arrivals in a whole step. They hold until the next jump.
     rates: tuple[Scalar, ...]
     speeds: tuple[Scalar, ...]
 
+    @property
+    def elapsed(self) -> Scalar:
+        return self.passed.value
+
+    def left(self, until: Scalar | float = 1.0) -> Scalar:
+        """The share of the step from here to `until`, which rounding may just have passed."""
+        return jnp.where(until < self.elapsed, 0, until - self.elapsed)
+
     def is_due(self, until: Scalar | float) -> Bool[Array, ""]:
         """Whether a jump comes before the share `until` of the step."""
-        return self.state.clocks.fires_within(self.speeds, until - self.elapsed)
+        return self.state.clocks.fires_within(self.speeds, self.left(until))
 
 
 class NextJump(NamedTuple):
@@ -72,10 +87,6 @@ class NextJump(NamedTuple):
     increments: Increments
     numbers: JumpNumbers
     marks: Float[Array, " marks"]
-
-
-def choose(condition: Bool[Array, ""], chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 class Stepper(NamedTuple):
@@ -91,15 +102,15 @@ class Stepper(NamedTuple):
 
     def init(self, t0: Scalar, x0: State) -> PathState:
         tracked = self.model.trackers.init(t0, x0) if self.model.trackers else {}
-        clocks = Clocks.at_start(self.interior, self.path)
-        return PathState(x0, tracked, clocks, Status.at_start(t0.dtype))
+        clocks = Clocks.at_start(self.interior, self.path, any(self.model.has_rate))
+        return PathState(Sum.of(x0), tracked, clocks, Status.at_start(t0.dtype))
 
     def step(self, state: PathState, step: Step, increments: Increments) -> PathState:
         def to_end(here: InStep) -> PathState:
-            rest = 1 - here.elapsed
-            x, status = self.move(here, step, rest, here.increments)
-            tracked = self._track(here, step, rest, step.end, x, None)
-            return PathState(x, tracked, here.state.clocks.run_down(here.speeds, rest), status)
+            rest = here.left()
+            moved, status = self.move(here, step, rest, here.increments)
+            tracked = self._track(here, step, rest, step.end, moved.value, None)
+            return PathState(moved, tracked, here.state.clocks.run_down(here.speeds, rest), status)
 
         here = self.enter(state, step, increments)
         if not self.streams:
@@ -110,60 +121,75 @@ class Stepper(NamedTuple):
 
     def move(
         self, here: InStep, step: Step, span: Scalar, increments: Increments
-    ) -> tuple[State, Status]:
+    ) -> tuple[Sum, Status]:
         """The state after the share `span` of the step, in which no jump is due."""
-        t, (x, _, _, status) = _time(step, here.elapsed), here.state
+        t, x, (position, _, _, status) = _time(step, here.elapsed), here.state.x, here.state
         small_jumps = self.interior.small_jumps if self.interior else ()
         # Computing the coefficients again is cheaper than storing them for a gradient.
         move = jax.checkpoint(lambda *arguments: self.model.move(*arguments), prevent_cse=False)
-        moved, flaws = move(t, x, span * step.length, increments, small_jumps)
+        result, flaws = move(t, x, span * step.length, increments, small_jumps)
+        moved = position.plus(result) if self.model.gives_change else position.replaced(result)
         for not_zero, not_smooth in flaws:
             status = status.failing(not_zero & is_finite(x), Cause.SIZE_NOT_ZERO, t)
             status = status.failing(not_smooth & is_finite(x), Cause.SIZE_NOT_SMOOTH, t)
         return _nan_unless(status.ok, moved) if flaws else moved, status
 
     def enter(
-        self, state: PathState, step: Step, increments: Increments, elapsed: Scalar | None = None
+        self, state: PathState, step: Step, increments: Increments, passed: Sum | None = None
     ) -> InStep:
         """Read the rates, and check them."""
-        elapsed = jnp.zeros_like(step.length) if elapsed is None else elapsed
+        here = InStep(state, passed or Sum.of(jnp.zeros_like(step.length)), increments, (), ())
         if self.interior is None or not self.streams:
-            return InStep(state, elapsed, increments, (), ())
-        of_terms = self.model.rates(_time(step, elapsed), state.x) if self.model.rates else ()
-        rates = tuple((*of_terms, jnp.ones_like(elapsed))[kind] for kind in self.interior.kinds)
+            return here
+        t = _time(step, here.elapsed)
+        of_terms = self.model.rates(t, state.x) if self.model.rates else ()
+        rates = tuple((*of_terms, jnp.ones_like(t))[kind] for kind in self.interior.kinds)
         held, length, streams = lax.stop_gradient((rates, step.length, self.streams))
-        speeds = tuple(
-            abs(r) * (length * s.thresholds[-1]) for r, s in zip(held, streams, strict=True)
-        )
+        speeds = tuple(r * (length * s.thresholds[-1]) for r, s in zip(held, streams, strict=True))
         usual = [
             (r >= 0) & (speed <= MOST_JUMPS_IN_A_BLOCK)
             for r, speed in zip(held, speeds, strict=True)
         ]
+        if passed is not None:
+            clocks = state.clocks
+            growth = clocks.growth
+            usual.append(
+                clocks.jumps < growth.next_look if growth else ~self._is_past_limit(clocks)
+            )
         state, speeds = lax.cond(
             any_path(~functools.reduce(jnp.logical_and, usual, state.status.ok)),
-            lambda: self._with_unusual_rates(state, held, speeds),
+            lambda: self._examined(state, lax.stop_gradient(t), held, speeds),
             lambda: (state, speeds),
         )
-        return InStep(state, elapsed, increments, rates, speeds)
+        return here._replace(state=state, rates=rates, speeds=speeds)
 
-    def _with_unusual_rates(
-        self, state: PathState, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
+    def _is_past_limit(self, clocks: Clocks) -> Bool[Array, ""]:
+        assert self.interior is not None
+        limit = self.interior.max_jumps
+        return clocks.jumps > (_MOST_JUMPS if limit is None else limit)
+
+    def _examined(
+        self, state: PathState, t: Scalar, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
     ) -> tuple[PathState, tuple[Scalar, ...]]:
         """A path that has failed becomes NaN, and has no more jumps."""
-        x, tracked, clocks, status = state
+        position, tracked, clocks, status = state
+        too_many, growth = self._is_past_limit(clocks), clocks.growth
+        if growth is not None:
+            growth = choose(clocks.jumps >= growth.next_look, growth.seen_at(t), growth)
+            too_many |= growth.exploded
+        status = status.failing(too_many, Cause.TOO_MANY_JUMPS, clocks.jumps.astype(t.dtype))
         # A ramped pass goes on at a negative rate, since its own partial jumps may have led there.
         ramped = jnp.concatenate([one.ramped for one in self.streams]).any() & (clocks.jumps > 0)
-        finite, overshot = is_finite(x), clocks.overshot
+        finite, overshot = is_finite(state.x), clocks.overshot
         for rate, speed in zip(rates, speeds, strict=True):
-            mirrored, huge = ramped & (rate < 0), ~(speed <= MOST_JUMPS_IN_A_BLOCK)
+            mirrored, huge = ramped & (rate < 0), ~(abs(speed) <= MOST_JUMPS_IN_A_BLOCK)
             bad = ~(rate >= 0) & ~mirrored
             status = status.failing(~finite & (bad | huge), Cause.NOT_FINITE)
             status = status.failing(bad, Cause.BAD_RATE, rate).failing(huge, Cause.HUGE_RATE, rate)
             overshot |= finite & mirrored
-        state = PathState(
-            _nan_unless(status.ok, x), tracked, clocks._replace(overshot=overshot), status
-        )
-        return state, tuple(jnp.where(status.ok, speed, 0) for speed in speeds)
+        clocks = clocks._replace(overshot=overshot, growth=growth)
+        state = PathState(_nan_unless(status.ok, position), tracked, clocks, status)
+        return state, tuple(jnp.where(status.ok, abs(speed), 0) for speed in speeds)
 
     def take_jumps(self, here: InStep, step: Step, until: Scalar | float = 1.0) -> InStep:
         """Take the path through its jumps before the share `until` of the step."""
@@ -174,24 +200,19 @@ class Stepper(NamedTuple):
             return here.is_due(until)
 
         def take_next(here: InStep) -> InStep:
-            here = _with_constant_times(here)
-            state, increments, elapsed = choose(
-                is_due(here),
-                self._past_jump(here, step),
-                (here.state, here.increments, here.elapsed),
-            )
-            return self.enter(state, step, increments, elapsed)
+            state, increments, passed = self._past_jump(_with_constant_times(here), step, until)
+            return self.enter(state, step, increments, passed)
 
         return _with_constant_times(repeat(is_due, take_next, here, _SECOND_ORDER))
 
-    def next_jump(self, here: InStep, step: Step) -> NextJump:
+    def next_jump(self, here: InStep, step: Step, until: Scalar | float = 1.0) -> NextJump:
         """Find when it comes, and draw its numbers and the Brownian motions up to it."""
         assert self.interior is not None
         interior, marks = self.interior, self.model.marks
-        clocks, rest = here.state.clocks, 1 - here.elapsed
-        span, fired = clocks.first_to_fire(here.speeds, rest)
+        clocks, rest = here.state.clocks, here.left()
+        span, fired = clocks.first_to_fire(here.speeds, here.left(until))
         stream = jnp.maximum(fired, 0) if len(self.streams) > 1 else 0
-        count = 1 + clocks.count_of(fired)
+        count = 1 + clocks.count_of(stream)
         normals = interior.source.stream(stream + 1).several_normals(
             self.path, count, marks + len(here.increments), interior.dtype
         )
@@ -199,29 +220,47 @@ class Stepper(NamedTuple):
         numbers = interior.jump_numbers(self.path, stream, count)
         return NextJump(fired, span, increments, numbers, normals[:marks])
 
-    def _past_jump(self, here: InStep, step: Step) -> tuple[PathState, Increments, Scalar]:
-        """The state just after the next jump, the increments still to come, and the time."""
-        assert self.interior is not None and self.interior.most_jumps is not None
-        jump, most = self.next_jump(here, step), self.interior.most_jumps
-        elapsed = jnp.minimum(here.elapsed + jump.span, 1)
-        t = jnp.minimum(_time(step, elapsed), step.end)
-        before, status = self.move(here, step, jump.span, jump.increments)
-        arrivals = [one.draw(jump.numbers.choice, jump.numbers.rank) for one in self.streams]
-        after = before
-        for number, arrival in enumerate(arrivals):
-            fires = jump.stream == number
-            change = self._size(number, fires, arrival, jump.marks, (t, before), here, step)
-            scale = arrival.scale(jnp.where(fires, here.rates[number] * step.length, 1))
-            after = jax.tree.map(lambda x, dx, scale=scale: x + scale * dx, after, change)
+    def _past_jump(
+        self, here: InStep, step: Step, until: Scalar | float
+    ) -> tuple[PathState, Increments, Sum]:
+        """The state just after the next jump, the increments still to come, and the time.
 
-        clocks = here.state.clocks.run_down(here.speeds, jump.span)
+        If no jump is due, they are as they were.
+        """
+        assert self.interior is not None
+        jump = self.next_jump(here, step, until)
+        due = jump.stream >= 0
+        span = jnp.where(due, jump.span, 0)
+        passed = here.passed.plus(span, may_be_large=False)
+        t = jnp.minimum(_time(step, passed.value), step.end)
+        moved, status = self.move(here, step, jump.span, jump.increments)
+
+        arrivals = [one.draw(jump.numbers.choice, jump.numbers.rank) for one in self.streams]
+        before, fires = moved.value, [jump.stream == n for n in range(len(arrivals))]
+        changes = [
+            self._size(n, fires[n], arrival, jump.marks, (t, before), here, step)
+            for n, arrival in enumerate(arrivals)
+        ]
+
+        def ramped() -> tuple[State, Bool[Array, ""]]:
+            clocks = (jnp.where(f, r * step.length, 1) for f, r in zip(fires, here.rates, strict=True))
+            scales = map(Arrival.scale, arrivals, clocks)
+            change = _total([jax.tree.map(s.__mul__, dx) for s, dx in zip(scales, changes, strict=True)])
+            return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
+
+        change, off = lax.cond(
+            self.interior.has_ramp, ramped, lambda: (_total(changes), jnp.zeros((), bool))
+        )
+        after = moved.plus(change)
+        tracked = self._track(here, step, jump.span, t, before, after.value)
+        old = here.state
+        position, tracked, status = choose(
+            due, (after, tracked, status), (old.position, old.tracked, old.status)
+        )
+        clocks = old.clocks.run_down(here.speeds, span)
         clocks = clocks.after_jump(jump.stream, jump.numbers.next_wait)
-        if any(self.model.has_rate):
-            off = self._switches_off(jump.stream, arrivals, t, before, after)
-            clocks = clocks._replace(overshot=clocks.overshot | off)
-        status = status.failing(clocks.jumps > most, Cause.TOO_MANY_JUMPS, most.astype(t.dtype))
-        tracked = self._track(here, step, jump.span, t, before, after)
-        return PathState(after, tracked, clocks, status), here.increments - jump.increments, elapsed
+        state = PathState(position, tracked, clocks._replace(overshot=clocks.overshot | off), status)
+        return state, here.increments - jnp.where(due, jump.increments, 0), passed
 
     def _size(
         self,
@@ -245,24 +284,20 @@ class Stepper(NamedTuple):
         return choose(fires, self.model.driver_jump(*at, arrival.z, arrival.component), nothing)
 
     def _switches_off(
-        self, fired: Array, arrivals: list[Arrival], t: Scalar, before: State, after: State
+        self, fires: list[Array], arrivals: list[Arrival], t: Scalar, before: State, after: State
     ) -> Bool[Array, ""]:
         """Whether a ramped jump takes its own rate to 0, as past the kink of a clipped one."""
-        assert self.interior is not None and self.model.rates is not None
-        rates, t, states = frozen((self.model.rates, t, (before, after)))
-        ramped = [
-            ((fired == number) & arrivals[number].ramped, kind)
-            for number, kind in enumerate(self.interior.kinds)
-            if kind < len(self.model.sizes)
+        assert self.interior is not None
+        if not any(self.model.has_rate):
+            return jnp.zeros((), bool)
+        rates: Any = frozen(self.model.rates)
+        was, now = (rates(*frozen((t, x))) for x in (before, after))
+        ends = [
+            fired & arrival.ramped & (now[k] >= 0) & (now[k] < _SWITCHED_OFF * was[k])
+            for fired, arrival, k in zip(fires, arrivals, self.interior.kinds, strict=True)
+            if k < len(now)
         ]
-
-        def compare() -> Array:
-            was, now = (rates(t, x) for x in states)
-            ends = [r & (now[k] >= 0) & (now[k] < _SWITCHED_OFF * was[k]) for r, k in ramped]
-            return jnp.stack(ends).any()
-
-        wanted = any_path(functools.reduce(jnp.logical_or, (r for r, _ in ramped)))
-        return lax.cond(wanted, compare, lambda: jnp.zeros((), bool))
+        return jnp.stack(ends).any()
 
     def _track(
         self,
@@ -275,21 +310,29 @@ class Stepper(NamedTuple):
     ) -> Tracked:
         """The trackers' states after an interval, which ends at a jump or else on the grid."""
         trackers, on_grid = self.model.trackers, after_jump is None
-        x, tracked, clocks, _ = here.state
+        x, (_, tracked, clocks, _) = here.state.x, here.state
         if trackers is None or trackers.follow is None:
             return trackers.update(tracked, t, last) if trackers and on_grid else tracked
         assert self.interior is not None
         deviations = self.interior.volatility * safe_sqrt(span * step.length)
-        normals = self.interior.source.stream(_EXTREMES).several_normals(
-            self.path, step.number + clocks.jumps, len(deviations) + 2, t.dtype
+        source, number = self.interior.source, step.number + clocks.jumps
+        normals = source.stream(_EXTREMES).several_normals(
+            self.path, number, len(deviations), t.dtype
         )
+        seed = source.stream(_PASSAGES).words(self.path, number)
         ends = last, last if on_grid else after_jump
-        interval = Interval(_time(step, here.elapsed), t, x, *ends, jnp.array(on_grid), normals)
+        interval = Interval(
+            _time(step, here.elapsed), t, x, *ends, jnp.array(on_grid), normals, seed
+        )
         return trackers.follow(tracked, interval, deviations, self.interior.small_jumps)
 
 
-def _nan_unless(ok: Bool[Array, ""], x: State) -> State:
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), x)
+def _total(states: list[State]) -> State:
+    return jax.tree.map(lambda first, *others: sum(others, first), *states)
+
+
+def _nan_unless(ok: Bool[Array, ""], x: Sum) -> Sum:
+    return x._replace(value=jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), x.value))
 
 
 def _time(step: Step, elapsed: Scalar) -> Scalar:
@@ -298,8 +341,9 @@ def _time(step: Step, elapsed: Scalar) -> Scalar:
 
 def _with_constant_times(here: InStep) -> InStep:
     """Jump times have no derivative, and a square root at 0 would make NaN of one that is 0."""
-    clocks, status, elapsed, speeds = lax.stop_gradient(
-        (*here.state[2:], here.elapsed, here.speeds)
+    (x, remainder), tracked, *others = here.state
+    remainder, others, passed, speeds = lax.stop_gradient(
+        (remainder, others, here.passed, here.speeds)
     )
-    state = here.state._replace(clocks=clocks, status=status)
-    return here._replace(state=state, elapsed=elapsed, speeds=speeds)
+    state = PathState(Sum(x, remainder), tracked, *others)
+    return here._replace(state=state, passed=passed, speeds=speeds)

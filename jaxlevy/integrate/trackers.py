@@ -3,7 +3,6 @@
 import abc
 import functools
 from collections.abc import Hashable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,15 +11,17 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
 
-from .._core.arrays import Real
+from .._core.arrays import Real, choose
 from .._core.derivatives import linear_map
 from .._core.durable import durable_jvp, or_zeros
 from .._core.faults import Fault, enforce
 from .._core.parameters import POSITIVE, Checked, parameter
+from .._core.paths import any_path
 from .._core.raising import treatment
 from .._core.user import call_user
+from ..noise.random.source import Source
 from ..terms.state import Coefficient, State, as_state
-from .interval import Bridge, Interval
+from .interval import Bridge, Interval, Passage
 
 
 class AbstractTracker(Checked):
@@ -54,7 +55,7 @@ class AbstractTracker(Checked):
     def follow(self, state: PyTree, interval: Interval) -> PyTree:
         """What `JumpAdapted` calls: `update` on the grid, and on both sides of each jump."""
         state = self.update(state, interval.end, interval.last)
-        return _choose(
+        return choose(
             interval.on_grid, state, self.update(state, interval.end, interval.after_jump)
         )
 
@@ -68,10 +69,6 @@ class AbstractTracker(Checked):
             This path's entry of `Solution.tracked`. The default is the state itself.
         """
         return state
-
-
-def _choose(condition: Array, chosen: PyTree, other: Any) -> PyTree:
-    return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)
 
 
 def _observe(of: Coefficient | None, t: Array, x: State) -> State:
@@ -169,7 +166,7 @@ class Average(AbstractTracker):
         return new_total, lax.stop_gradient(lost), count + 1
 
     def follow(self, state: PyTree, interval: Interval) -> PyTree:
-        return _choose(interval.on_grid, self.update(state, interval.end, interval.last), state)
+        return choose(interval.on_grid, self.update(state, interval.end, interval.last), state)
 
     def result(self, state: PyTree) -> State:
         total, _, count = state
@@ -198,7 +195,13 @@ def _(primals: PyTree, tangents: PyTree, *, on_fault: Hashable) -> tuple[Array, 
     return _step_function_of(*primals, on_fault=on_fault), dot
 
 
-class FirstPassage(AbstractTracker):
+class AbstractPassage(AbstractTracker):
+    """A tracker whose result is a time."""
+
+    of: eqx.AbstractVar[Coefficient | None]
+
+
+class FirstPassage(AbstractPassage):
     """The first time on the grid, or under `JumpAdapted` the first of all, at or past a level.
 
     The direction is from the starting value towards the level. The result has the shape
@@ -215,27 +218,29 @@ class FirstPassage(AbstractTracker):
 
     def init(self, t: Float[Array, ""], x: State) -> PyTree:
         gap = _gap(self.level, self.of, t, x)
-        return jnp.where(gap == 0, t, jnp.inf), jnp.sign(gap), gap
+        return jnp.where(gap == 0, t, jnp.inf), Passage.at_once(gap), jnp.sign(gap), gap
 
     def update(self, state: PyTree, t: Float[Array, ""], x: State) -> PyTree:
-        time, direction, _ = state
+        time, passage, direction, _ = state
         gap = _gap(self.level, self.of, t, x)
-        return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), direction, gap
+        return jnp.where(direction * gap <= 0, jnp.minimum(time, t), time), passage, direction, gap
 
     def follow(self, state: PyTree, interval: Interval) -> PyTree:
-        (time, direction, _), bridge = state, _bridges(self.of, interval)
-        reached = direction * (self.level - bridge.extreme(direction)) <= 0
-        share = lax.stop_gradient(bridge.passage(self.level, *interval.normals[-2:]))
-        when = interval.start + share * (interval.end - interval.start)
-        time = jnp.where(reached, jnp.minimum(time, when), time)
-        return self.update((time, direction, None), interval.end, interval.after_jump)
+        (time, passage, direction, _), bridge = state, _bridges(self.of, interval)
+        now = (time == jnp.inf) & (direction * (self.level - bridge.extreme(direction)) <= 0)
+        # The time within the interval is dear, so it is found once, for the result.
+        found = bridge.passage(self.level, direction, interval.end - interval.start, interval.seed)
+        time, passage = choose(now, (interval.start, found), (time, passage))
+        return self.update((time, passage, direction, None), interval.end, interval.after_jump)
 
     def result(self, state: PyTree) -> Array:
-        time, _, gap = state
+        time, passage, _, gap = state
+        passage = lax.stop_gradient(passage)
+        time += lax.cond(any_path(passage.length > 0), passage.wait, lambda: passage.length)
         return _step_function_of(time, gap, on_fault=treatment.value)
 
 
-class SmoothPassage(AbstractTracker):
+class SmoothPassage(AbstractPassage):
     """A differentiable `min(first passage time, t1)`, of shape `(paths, *watched)`.
 
     Args:
@@ -261,7 +266,8 @@ class SmoothPassage(AbstractTracker):
 
     def follow(self, state: PyTree, interval: Interval) -> PyTree:
         time, before, direction, closest = state
-        whole, (when, where) = _bridges(self.of, interval), interval.normals[-2:]
+        whole, zero = _bridges(self.of, interval), jnp.zeros_like(interval.seed[0])
+        when, where = Source(interval.seed).normal_pair_at(zero, zero, time.dtype)
 
         def closest_by(bridge: Bridge) -> Array:
             return jnp.minimum(closest, direction * (self.level - bridge.extreme(direction)))

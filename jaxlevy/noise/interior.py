@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._core.paths import any_path
 from .._core.record import Record
@@ -49,7 +49,7 @@ class Interior(Record):
         volatility: That of the Gaussian part of each component.
         streams: The jumps that act in time order.
         small_jumps: Those of each `Jumps` term.
-        most_jumps: The count past which a path has failed.
+        max_jumps: The count past which a path has failed, if the user chose one.
         kinds: For each stream, the number of its `Jumps` term. Past those are the drivers' jumps.
         refinable: For each stream, whether a finer level has more of its jumps.
         always_ramped: Whether the user asked for the ramp in every pass.
@@ -59,7 +59,7 @@ class Interior(Record):
     volatility: Float[Array, " components"]
     streams: tuple[JumpStream, ...] = ()
     small_jumps: tuple[SmallJumps, ...] = ()
-    most_jumps: Int[Array, ""] | None = None
+    max_jumps: int | None = eqx.field(static=True, default=None)
     kinds: tuple[int, ...] = eqx.field(static=True, default=())
     refinable: tuple[bool, ...] = eqx.field(static=True, default=())
     always_ramped: bool = eqx.field(static=True, default=False)
@@ -68,6 +68,10 @@ class Interior(Record):
     @property
     def dtype(self) -> np.dtype:
         return self.volatility.dtype
+
+    @property
+    def has_ramp(self) -> Bool[Array, ""]:
+        return any_path(jnp.concatenate([stream.ramped for stream in self.streams]))
 
     def bridge(self, total: Array, dt: Array, part: Array, whole: Array, normals: Array) -> Array:
         """What has arrived of `total` after `part` of the `whole`, as shares of a step of `dt`."""

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast
@@ -25,9 +24,6 @@ from .jump_diffusion import JumpDiffusion
 from .parts import JumpTerm, Parts, take_apart
 from .small_jumps import AbstractCutoffScheme
 from .streams import JumpStream, merge_streams
-
-# A path has exploded once it has this many more jumps than twice those that its start suggests.
-SPARE_JUMPS = 100_000
 
 
 def _stacked(parts: Parts, members: tuple[int, ...]) -> Parts:
@@ -99,11 +95,6 @@ def build_ordered_noise(
     of_terms = _of_terms(families, groups)
 
     streams = *(parts.stream for parts in of_terms), *of_drivers
-    rates = [jnp.fmax(term.start_rate, 0) for term in terms] + [1] * len(of_drivers)
-    expected = sum(rate * one.intensity.sum() for rate, one in zip(rates, streams, strict=True))
-    most = scheme.jump_limit
-    if most is None:
-        most = lax.stop_gradient(jnp.minimum(SPARE_JUMPS + 2 * expected * spacing.horizon, 2**30))
     measures = [
         p.measure for driver in drivers for p in driver.components() if p.measure is not None
     ]
@@ -116,7 +107,7 @@ def build_ordered_noise(
         volatility,
         streams,
         tuple(SmallJumps(parts.mean, parts.variance) for parts in of_terms),
-        jnp.asarray(most).astype(jnp.int32),
+        scheme.jump_limit,
         tuple(range(len(streams))),
         tuple(refinement is not None and scheme.cutoff is None and not whole for whole in finite),
         scheme.ramp,

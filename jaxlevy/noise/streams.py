@@ -17,7 +17,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.paths import any_path
 from .._core.piecewise import Piecewise, read
 from .._core.record import Record
 from .._core.special import fast_log
@@ -49,17 +48,11 @@ class Arrival(NamedTuple):
         A ramped jump can take a state past the point where its rate is 0. A negative rate then
         makes the opposite move, which keeps the mean of a linear model exact.
         """
-
-        def with_ramp() -> Array:
-            expected = abs(self.intensity * clock)
-            expected = jnp.where(expected > 1e-18, expected, 1)
-            mark = self.mark * (lax.stop_gradient(expected) / expected)
-            ramp = RAMP_HEIGHT * jnp.clip((RAMP_END - mark) * (1 / RAMP_WIDTH), 0, 1)
-            return jnp.where(self.ramped, ramp, 1) * jnp.sign(clock)
-
-        return lax.cond(
-            any_path(self.ramped | (clock < 0)), with_ramp, lambda: jnp.ones_like(clock)
-        )
+        expected = abs(self.intensity * clock)
+        expected = jnp.where(expected > 1e-18, expected, 1)
+        mark = self.mark * (lax.stop_gradient(expected) / expected)
+        ramp = RAMP_HEIGHT * jnp.clip((RAMP_END - mark) * (1 / RAMP_WIDTH), 0, 1)
+        return jnp.where(self.ramped, ramp, 1) * jnp.sign(clock)
 
 
 class JumpStream(Record):

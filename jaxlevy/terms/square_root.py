@@ -5,6 +5,7 @@ Over a step, the new value has a known mean `m` and variance `s²`. The step dra
 exponential with an atom at 0. The formulas are arranged to hold at a volatility or a step of 0.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._core.arrays import Real
 from .._core.parameters import NONNEGATIVE, Domain, parameter
 from .._core.paths import any_path
-from .._core.special import exprel, fast_log, normal_tail, safe_sqrt
+from .._core.special import exprel, fast_log, horner, normal_tail, safe_sqrt
 from ..process import AbstractDriver, standard_brownian
 from .equation import AbstractEquation
 from .state import State
@@ -25,6 +26,8 @@ from .state import State
 _CORRELATION = Domain("between -1 and 1", -1.0, 1.0, includes_low=True, includes_high=True)
 # The ψ above which the exponential is used. Both laws exist between 1 and 2.
 _SWITCH = 1.5
+# The `speed * dt` from which the price gets its skew within a step, and fully from twice that.
+_LONG_STEP = 0.25
 
 
 class _Step(NamedTuple):
@@ -151,14 +154,47 @@ class CIR(AbstractEquation):
         return step.value(step.surprise(dw)) - x
 
 
+def _between_ends(u: Array) -> tuple[Array, Array]:
+    """What its two ends say of the variance's average `A` over a step, for `u = speed * dt`.
+
+    The mean of `A` has the weight `w = tanh(u / 2) / u` on each end, and the rest on the long-run
+    mean. The variance of `A` is `volatility² A dt q`, with `q = (1 - 2 w) / u²`. Returns `w`, `q`.
+    """
+    damping, small = exprel(-u), u < 0.5
+    weight = damping / (2 - u * damping)
+    series = horner([1 / 12, -1 / 120, 17 / 20160, -31 / 362880], jnp.where(small, u, 0) ** 2)
+    return weight, jnp.where(small, series, (1 - 2 * weight) / jnp.where(small, 1, u) ** 2)
+
+
+def _shaped(z: Array, deviation: Array, skew: Array, tails: Array) -> Array:
+    """A `Y` with `E exp(Y) = 1` and this deviation, from a standard normal `z`.
+
+    It is `z + a z² + b z abs(z)`, scaled and shifted. While they are small, it has the `skew`
+    `6 a`, and the excess kurtosis that this brings, plus the `tails` `8 sqrt(2 / pi) b`.
+    """
+    root = math.sqrt(2 / math.pi)
+    a, b = skew * lax.rsqrt(36 + skew**2), tails / (8 * root + tails)
+    # With more curvature, exp(Y) would have no mean.
+    limit = 1 / jnp.maximum(4 * deviation * (jnp.maximum(a, 0) + b), 1)
+    a, b = a * limit, b * limit
+    scale = deviation * lax.rsqrt(1 + 2 * a**2 + 4 * root * b + 3 * b**2)
+
+    def log_half(side: int) -> Array:
+        width = lax.rsqrt(1 - 2 * scale * (a + side * b))
+        return (scale * width) ** 2 / 2 + jnp.log(width * normal_tail(-side * scale * width))
+
+    return scale * z * (1 + a * z + b * abs(z)) - jnp.logaddexp(log_half(1), log_half(-1))
+
+
 class Heston(AbstractEquation):
     r"""Heston's model, on the array `(log price, variance)`. Any further entries are left alone.
 
     $$dX_t = -\frac{V_t}{2} dt + \sqrt{V_t} dB_t, \qquad
     dV_t = \kappa (\theta - V_t) dt + \xi \sqrt{V_t} dW_t$$
 
-    At any step size, `exp(log price)` is a martingale: add a `Drift` for interest. Only a very long
-    step with a high positive correlation has no mean price, and that raises.
+    At any step size, `exp(log price)` is a martingale: add a `Drift` for interest. A step may be
+    far longer than `1 / speed`. Only a very long one with a high positive correlation has no mean
+    price, and that raises.
 
     Args:
         speed: $\kappa \ge 0$, the rate at which the variance returns to its mean.
@@ -211,12 +247,26 @@ class Heston(AbstractEquation):
         step = _step(speed, self.mean, self.volatility, old, dt)
         surprise = step.surprise(dw)
         new = step.value(surprise)
-        # The variance's average over the step. This weight on its two ends makes the mean exact.
-        damping = exprel(-speed * dt)
-        weight = damping / (2 - speed * dt * damping)
+        weight, unexplained = _between_ends(speed * dt)
         average = jnp.maximum(weight * (old + new) + (1 - 2 * weight) * self.mean, 0)
-        # The variance's own equation gives the integral of sqrt(V) dW from the surprise.
-        loading = rho * (1 + speed * weight * dt) - rho**2 * weight * dt * self.volatility / 2
+        # The variance's own equation turns its integral `I` into that of sqrt(V) dW. So the price
+        # shares the surprise, and by `leverage` also the part of `I` that the two ends leave open.
+        leverage = (rho * speed - self.volatility / 2) * dt
+        own_share = 1 - rho**2 + leverage**2 * unexplained
+        loading = rho + weight * dt * (rho * speed - (1 - own_share) * self.volatility / 2)
         shared = loading * surprise - step.cumulant(loading)
-        own = jnp.sqrt(1 - rho**2) * safe_sqrt(average) * own_dw - (1 - rho**2) * average * dt / 2
+        variance = own_share * average
+        gaussian = safe_sqrt(variance) * own_dw - variance * dt / 2
+        # Over a long step that open part also gives the price a skew, and heavy tails.
+        long = (speed * dt > _LONG_STEP) & (variance > 1e-12)
+
+        def either() -> Array:
+            time, mean, spread = (jnp.where(long, v, 1) for v in (dt, average, variance))
+            fade, deviation = jnp.clip(speed * dt / _LONG_STEP - 1, 0, 1), jnp.sqrt(spread * time)
+            skew = 3 * leverage * self.volatility * time * unexplained / deviation
+            tails = 3 * self.volatility**2 * time * unexplained / mean
+            shaped = _shaped(own_dw * lax.rsqrt(time), deviation, fade * skew, fade * tails)
+            return jnp.where(long, shaped, gaussian)
+
+        own = lax.cond(any_path(long), either, lambda: gaussian)
         return jnp.stack([shared + own, new - old, *[jnp.zeros_like(old)] * (len(x) - 2)])

@@ -6,7 +6,11 @@ import runpy
 import textwrap
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+from scipy.integrate import quad
+from statistics_helpers import assert_mean
 
 import jaxlevy as jl
 
@@ -29,6 +33,7 @@ def run(text, name):
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(code_of(text), 1):
         exec(compile(block, f"{name}, block {number}", "exec"), namespace)
+    return namespace
 
 
 def as_case(page):
@@ -40,6 +45,16 @@ def as_case(page):
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page.read_text("utf-8"), page.name)
+
+
+@pytest.mark.optimised
+def test_the_tamed_solver_has_the_stationary_tails():
+    """Under Cauchy noise, the density is `1 / (π (1 - x² + x⁴))` (Chechkin and others, 2002)."""
+    page = run((ROOT / "docs" / "extending.md").read_text("utf-8"), "extending.md")
+    options = {"solver": page["Tamed"](), "steps": 1000, "paths": 2**17, "key": jax.random.key(1)}
+    sizes, levels = abs(jl.simulate(page["well"], 0.0, 4.0, **options).final), np.array([1, 2, 5])
+    tails = np.array([quad(lambda x: 2 / np.pi / (1 - x**2 + x**4), a, np.inf)[0] for a in levels])
+    assert_mean(sizes[:, None] > levels, tails, slack=0.02 * tails)
 
 
 @pytest.mark.slow

@@ -50,6 +50,42 @@ def test_extremes_and_passage_times_of_a_brownian_motion(steps, dtype):
     np.testing.assert_allclose(seen["mirror"], -seen["low"], atol=1e-6)
 
 
+@pytest.mark.parametrize("steps", [1, 5])
+def test_passage_times_and_the_maximum_lie_on_one_path(steps, dtype):
+    track = {"low": jl.FirstPassage(0.4), "more": jl.FirstPassage([0.45, 0.9]), "max": jl.Maximum()}
+    seen = run(jl.SDE(jl.Constant(1.0), BROWNIAN), steps=steps, track=track).tracked
+    low, (middle, high) = np.asarray(seen["low"]), np.asarray(seen["more"]).T
+    assert (low <= middle).all() and (middle <= high).all()
+    # From a passage, the path starts afresh.
+    early = low < 0.5
+    waits, rises = np.array([0.002, 0.02, 0.3]), np.array([0.05, 0.5])
+    for later, rise in zip((middle, high), rises, strict=True):
+        gaps = (later[early] - low[early])[:, None]
+        assert_mean(gaps <= waits, passage_probability(rise, 0, 1, waits), slack=1e-9)
+    beyond = passage_probability(0.8, 0, 1, 1 - low[early])
+    assert_mean((seen["max"][early] > 1.2) - beyond, 0)
+
+
+def test_an_early_passage_in_one_long_step_has_its_law():
+    track, times = {"hit": jl.FirstPassage(1.0)}, np.array([0.2, 1.0, 30.0])
+    hit = run(jl.SDE(jl.Constant(1.0), BROWNIAN), t1=1e7, track=track).tracked["hit"]
+    assert_mean(hit[:, None] <= times, passage_probability(1, 0, 1, times))
+
+
+def test_a_window_is_watched_from_its_start_to_its_end(dtype):
+    def during(inside):
+        return jl.Maximum(lambda t, x: jnp.where(inside(t), x, -50.0))
+
+    track = {
+        "before": during(lambda t: t < 0.7),
+        "until": during(lambda t: t <= 0.7),
+        "after": during(lambda t: t > 0.3),
+        "from": during(lambda t: t >= 0.3),
+    }
+    seen = run(jl.SDE(jl.Constant(1.0), BROWNIAN), steps=10, track=track).tracked
+    assert_mean(np.stack(list(seen.values()), 1), np.sqrt(2 * 0.7 / np.pi))
+
+
 @pytest.mark.optimised
 def test_a_function_of_several_entries_has_the_variance_of_their_sum():
     sde = jl.SDE(jl.Constant([[1.0, 0.0], [1.0, 1.0]]), jl.Independent(BROWNIAN, BROWNIAN))

@@ -187,7 +187,7 @@ STOPPED = {
     "must be at least 0.*got -1": jl.Jumps(UNIT, rate=lambda t, x: 2 - 3 * x),
     "must be at least 0.*got nan": jl.Jumps(UNIT, rate=lambda t, x: 9 * jnp.sqrt(0.5 - x)),
     "exploded to": jl.Jumps(UNIT, rate=lambda t, x: 9 * jnp.exp(x)),
-    "stopped after 100,?0": jl.Jumps(UNIT, rate=lambda t, x: 1 + 40 * x),
+    "stopped after 1048576": jl.Jumps(UNIT, rate=lambda t, x: 1 + 40 * x),
     "size must be 0 at z = 0": jl.Jumps(GAMMA, lambda t, x, z: x + z),
     "need size to have one": jl.Jumps(GAMMA, lambda t, x, z: jnp.sign(z) ** 2),
     "one finite slope": jl.Jumps(jl.VarianceGamma(0.2, 0.2, 0.0), lambda t, x, z: jnp.abs(z)),

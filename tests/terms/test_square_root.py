@@ -82,6 +82,39 @@ def test_heston_has_its_characteristic_function(dtype):
     assert_characteristic(final[:, 0], u, heston_transform(1j * u, *model, 0.06, 1.0))
 
 
+@pytest.mark.parametrize(
+    ("speed", "volatility", "correlation", "steps"),
+    [
+        (40.0, 0.4, -0.8, 10),
+        (200.0, 2.0, -1.0, 3),
+        (15.0, 0.6, -0.7, 1),
+        (10.0, 1.0, 0.0, 1),
+        (5.0, 0.5, 0.5, 1),
+    ],
+)
+def test_calls_are_right_when_the_variance_reverts_within_a_step(
+    speed, volatility, correlation, steps, dtype
+):
+    model, strikes = (speed, 0.04, volatility, correlation), np.array([0.0, 0.8, 1.0, 1.2])
+    prices = np.exp(run(jl.Heston(*model), [0.0, 0.07], steps=steps, paths=2**20).final[:, :1])
+    truth = [call_price(lambda s: heston_transform(s, *model, 0.07, 1), k) for k in strikes[1:]]
+    assert_mean(np.maximum(prices - strikes, 0), [1, *truth], slack=np.array([0, 3e-4, 3e-4, 3e-4]))
+
+
+@pytest.mark.optimised
+def test_derivatives_are_right_over_a_long_step():
+    point = np.array([20.0, 0.04, 0.5, -0.7])
+
+    def payoffs(p):
+        final = run(jl.Heston(*p), [0.0, 0.06], steps=2, paths=2**18).final
+        return jnp.maximum(jnp.exp(final[:, 0]) - 1.1, 0)
+
+    truth = differences(
+        lambda p: call_price(lambda s: heston_transform(s, *p, 0.06, 1), 1.1), point
+    )
+    assert_mean(jax.jacfwd(payoffs)(jnp.asarray(point)), truth, slack=0.05 * abs(truth))
+
+
 @pytest.mark.parametrize("volatility", [0.3, 0.6])
 @pytest.mark.optimised
 def test_derivatives_of_a_call_in_all_four_parameters(volatility):

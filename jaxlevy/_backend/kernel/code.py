@@ -167,8 +167,10 @@ class Code:
         text = text or f"%{next(self.names)}"
         return Value(text, value.type, value.dtype, value.varying, self.scope)
 
-    def branch(self, flag: Value, yes: Callable[[], Values], no: Callable[[], Values]) -> Values:
-        """`yes() if flag else no()`, for a uniform flag."""
+    def branch(
+        self, flag: Value, yes: Callable[[], Values], no: Callable[[], Values], likely: bool = False
+    ) -> Values:
+        """`yes() if flag else no()`, for a uniform flag. If it is `likely`, `yes` gets the registers."""
         if flag.constant is not None:
             return yes() if flag.constant else no()
         outer, end, lines, starts, sides = self.scope, next(self.names), [], [], []
@@ -178,7 +180,8 @@ class Code:
             lines += [f"{start}:", *scope.items, f"br label %{end}"]
             starts.append(f"label %{start}")
             scope.open, self.scope = False, outer
-        outer.items += [f"br {flag}, {', '.join(starts)}", *lines, f"{end}:"]
+        weights = ', !prof !{!"branch_weights", i32 100, i32 1}' * likely
+        outer.items += [f"br {flag}, {', '.join(starts)}{weights}", *lines, f"{end}:"]
         outer.label = end
         results = [self._like(value) for value in sides[0][0]]
         for n, result in enumerate(results):

@@ -56,6 +56,12 @@ def _varying_in(block: Block, params: tuple[Var, ...]) -> set[Var]:
     return varying(Block(params, block.ops, block.results))
 
 
+def _is_cheap(block: Block) -> bool:
+    """Whether running it costs less than asking if any lane needs it."""
+    simple = all(op.name in ELEMENTWISE or op.name in MOVES for op in block.ops)
+    return simple and sum(op.results[0].size for op in block.ops if op.name in ELEMENTWISE) <= SMALL
+
+
 def _is_pending(array: Array) -> bool:
     return isinstance(array, View) and array.depth > 0
 
@@ -344,7 +350,8 @@ class Emitter:
         def choose(n: int) -> Values:
             if n == last:
                 return run(n)
-            return code.branch(taken(n), lambda: run(n), lambda: choose(n + 1))
+            skips = len(op.blocks[n].ops) <= 1
+            return code.branch(taken(n), lambda: run(n), lambda: choose(n + 1), skips)
 
         def merge(old: Values, n: int) -> Values:
             flag = code.binary("and", taken(n), code.mask)
@@ -353,7 +360,7 @@ class Emitter:
                 with self._masked(flag):
                     return self._kept(flag, run(n), old) if n else run(n)
 
-            if not (op.blocks[n].ops or slots):
+            if not slots and _is_cheap(op.blocks[n]):
                 return work()
             return code.branch(code.any(flag), work, lambda: old or zeros)
 

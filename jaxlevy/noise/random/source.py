@@ -74,7 +74,7 @@ class Source(Record):
         """Uniforms on (0, 1], with 62 bits next to 0."""
         return uniform(self.words(path, index), dtype)
 
-    def _normal_pair(self, path: Array, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    def normal_pair_at(self, path: Array, index: Array, dtype: DTypeLike) -> tuple[Array, Array]:
         words = self.words(path, index)
         if dtype == np.float64:
             words += self.words(path, ~index)
@@ -86,7 +86,7 @@ class Source(Record):
         """The standard normals at `count` consecutive indices, of which the `first` is even."""
 
         def pair(index: Array, _: None = None) -> tuple[Array, Array]:
-            return index + 1, jnp.stack(self._normal_pair(path, index, dtype))
+            return index + 1, jnp.stack(self.normal_pair_at(path, index, dtype))
 
         if count <= 2:
             return pair(first >> 1)[1][:count]
@@ -98,7 +98,7 @@ class Source(Record):
         """`count` standard normals for one address, from the streams `(0, 0)` to `(0, count)`."""
 
         def pair(number: Array) -> Array:
-            return jnp.stack(self.stream(0, number)._normal_pair(path, index, dtype))
+            return jnp.stack(self.stream(0, number).normal_pair_at(path, index, dtype))
 
         if count <= 2:
             return pair(jnp.int32(0))[:count] if count else jnp.zeros(0, dtype)
