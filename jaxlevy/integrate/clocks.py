@@ -56,6 +56,8 @@ class Clocks(NamedTuple):
     """Each stream's wait and its jumps so far. Its `speeds` are its arrivals in a whole step."""
 
     waits: tuple[Sum, ...]
+    # The wait after that is drawn ahead, so that a path can go on before the generator is done.
+    next_waits: tuple[Scalar, ...]
     counts: tuple[Int[Array, ""], ...]
     # Whether a ramped jump has led the path to a rate of 0 or less.
     overshot: Bool[Array, ""]
@@ -64,13 +66,15 @@ class Clocks(NamedTuple):
 
     @classmethod
     def at_start(cls, interior: Interior | None, path: Int[Array, ""], has_rate: bool) -> "Clocks":
-        zero, waits, growth = jnp.zeros((), jnp.int32), (), None
-        if interior is not None:
-            streams = range(len(interior.streams))
-            waits = tuple(Sum.of(interior.jump_numbers(path, n, zero).next_wait) for n in streams)
-            if has_rate and interior.max_jumps is None:
-                growth = Growth.at_start(interior.dtype)
-        return cls(waits, (zero,) * len(waits), jnp.zeros((), bool), growth)
+        zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        if interior is None:
+            return cls((), (), (), no, None)
+        pairs = [interior.first_waits(path, stream) for stream in range(len(interior.streams))]
+        waits, next_waits = tuple(Sum.of(w) for w, _ in pairs), tuple(w for _, w in pairs)
+        growth = (
+            Growth.at_start(interior.dtype) if has_rate and interior.max_jumps is None else None
+        )
+        return cls(waits, next_waits, (zero,) * len(pairs), no, growth)
 
     @property
     def jumps(self) -> Int[Array, ""]:
@@ -99,9 +103,10 @@ class Clocks(NamedTuple):
         left = (wait.plus(speed * -span, may_be_large=False) for wait, speed in pairs)
         return self._replace(waits=tuple(Sum(jnp.where(v < 0, 0, v), rest) for v, rest in left))
 
-    def after_jump(self, stream: Int[Array, ""], next_wait: Scalar) -> "Clocks":
+    def after_jump(self, stream: Int[Array, ""], later_wait: Scalar) -> "Clocks":
         """For a `stream` of -1, nothing changes."""
-        fired = [stream == number for number in range(len(self.waits))]
-        waits = (choose(f, Sum.of(next_wait), w) for f, w in zip(fired, self.waits, strict=True))
-        counts = (n + f.astype(jnp.int32) for f, n in zip(fired, self.counts, strict=True))
-        return self._replace(waits=tuple(waits), counts=tuple(counts))
+        streams = [
+            choose(stream == number, (Sum.of(ahead), later_wait, count + 1), (wait, ahead, count))
+            for number, (wait, ahead, count) in enumerate(zip(*self[:3], strict=True))
+        ]
+        return Clocks(*zip(*streams, strict=True), *self[3:])

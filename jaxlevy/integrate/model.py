@@ -60,7 +60,8 @@ class Model(Record):
 
     Attributes:
         move: From `(t, x, dt, increments, small_jumps)` to the state after an interval with no
-            large jump of a stream, or to its change, and the flaws of the terms' sizes.
+            large jump of a stream, or to its change, and the flaws of the terms' sizes. `None`
+            if only large jumps change the state.
         rates: From `(t, x)` to the rate of each `Jumps` term, if there are any.
         sizes: For each of them, from `(t, x, z, marks)` to the change that a jump makes.
         driver_jump: The same from `(t, x, z, component)`, if the drivers' jumps act in time order.
@@ -70,7 +71,7 @@ class Model(Record):
         gives_change: Whether `move` gives the change. Euler's does, so that rounding loses none.
     """
 
-    move: Staged
+    move: Staged | None
     rates: Staged | None
     sizes: tuple[Staged, ...]
     driver_jump: Staged | None
@@ -254,8 +255,9 @@ def stage_model(
 
     rates = staged(_rates, terms, t, x) if terms else None
     sizes = tuple(staged(_size, term, t, x, t, floats(marks)) for term in terms)
-    move = hoisted(staged(_move, (equation, solver), t, x, t, increments, small_jumps))
-    driver_jump = trackers = follow = None
+    move = driver_jump = trackers = follow = None
+    if others or by_driver or not _is_euler(solver) or any(one.acts_between_jumps for one in terms):
+        move = hoisted(staged(_move, (equation, solver), t, x, t, increments, small_jumps))
     measures = [p.measure for driver in equation.drivers for p in driver.components()]
     if in_time_order(equation, solver) and any(measure is not None for measure in measures):
         driver_jump = staged(_driver_jump, others, t, x, t, jax.ShapeDtypeStruct((), np.int32))

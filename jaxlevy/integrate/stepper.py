@@ -124,9 +124,11 @@ class Stepper(NamedTuple):
     ) -> tuple[Sum, Status]:
         """The state after the share `span` of the step, in which no jump is due."""
         t, x, (position, _, _, status) = _time(step, here.elapsed), here.state.x, here.state
+        if (staged := self.model.move) is None:
+            return position, status
         small_jumps = self.interior.small_jumps if self.interior else ()
         # Computing the coefficients again is cheaper than storing them for a gradient.
-        move = jax.checkpoint(lambda *arguments: self.model.move(*arguments), prevent_cse=False)
+        move = jax.checkpoint(lambda *arguments: staged(*arguments), prevent_cse=False)
         result, flaws = move(t, x, span * step.length, increments, small_jumps)
         moved = position.plus(result) if self.model.gives_change else position.replaced(result)
         for not_zero, not_smooth in flaws:
@@ -243,9 +245,13 @@ class Stepper(NamedTuple):
         ]
 
         def ramped() -> tuple[State, Bool[Array, ""]]:
-            clocks = (jnp.where(f, r * step.length, 1) for f, r in zip(fires, here.rates, strict=True))
+            clocks = (
+                jnp.where(f, r * step.length, 1) for f, r in zip(fires, here.rates, strict=True)
+            )
             scales = map(Arrival.scale, arrivals, clocks)
-            change = _total([jax.tree.map(s.__mul__, dx) for s, dx in zip(scales, changes, strict=True)])
+            change = _total(
+                [jax.tree.map(s.__mul__, dx) for s, dx in zip(scales, changes, strict=True)]
+            )
             return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
 
         change, off = lax.cond(
@@ -258,8 +264,10 @@ class Stepper(NamedTuple):
             due, (after, tracked, status), (old.position, old.tracked, old.status)
         )
         clocks = old.clocks.run_down(here.speeds, span)
-        clocks = clocks.after_jump(jump.stream, jump.numbers.next_wait)
-        state = PathState(position, tracked, clocks._replace(overshot=clocks.overshot | off), status)
+        clocks = clocks.after_jump(jump.stream, jump.numbers.later_wait)
+        state = PathState(
+            position, tracked, clocks._replace(overshot=clocks.overshot | off), status
+        )
         return state, here.increments - jnp.where(due, jump.increments, 0), passed
 
     def _size(

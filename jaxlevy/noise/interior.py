@@ -35,11 +35,11 @@ class SmallJumps(NamedTuple):
 
 
 class JumpNumbers(NamedTuple):
-    """The uniforms of a jump, and the exponential wait that follows it."""
+    """The uniforms of a jump, and the exponential wait that follows the next jump."""
 
     choice: Float[Array, ""]
     rank: Float[Array, ""]
-    next_wait: Float[Array, ""]
+    later_wait: Float[Array, ""]
 
 
 class Interior(Record):
@@ -80,7 +80,7 @@ class Interior(Record):
         return share * total + self.volatility * deviation * normals
 
     def jump_numbers(self, path: Array, stream: Array | int, count: Array) -> JumpNumbers:
-        """Those of the jump `count` of a stream. Jump 0 has only the first wait."""
+        """Those of the jump `count` of a stream, counted from 1."""
         source = self.source.stream(stream + 1)
 
         def pseudo_random() -> tuple[Array, ...]:
@@ -93,7 +93,7 @@ class Interior(Record):
             shared = source.share(components + stream, components + len(self.streams))
 
             def even() -> tuple[Array, ...]:
-                orders = (jnp.maximum(3 * count - before, 0) for before in (2, 1, 0))
+                orders = (jnp.maximum(3 * count - before, 0) for before in (2, 1, -3))
                 found = (shared.even_words(path, order)[0] for order in orders)
                 return tuple(jnp.where(early, *both) for both in zip(found, words, strict=True))
 
@@ -104,6 +104,11 @@ class Interior(Record):
         return JumpNumbers(
             coarse_uniform(choice, self.dtype), uniform((rank, fine), self.dtype), wait
         )
+
+    def first_waits(self, path: Array, stream: int) -> tuple[Array, Array]:
+        """Those before a stream's first jump and its second, from the numbers of a jump 0."""
+        numbers = self.jump_numbers(path, stream, jnp.zeros((), jnp.int32))
+        return -fast_log(numbers.choice), numbers.later_wait
 
     def with_source(self, source: Source) -> "Interior":
         return dataclasses.replace(self, source=source)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Real
@@ -80,9 +81,13 @@ def _locate(knots: Float[Array, " knots"], x: Real) -> tuple[Int[Array, "..."], 
     x = jnp.asarray(x, knots.dtype)
     if len(knots) == 1:
         return jnp.zeros(x.shape, jnp.int32), jnp.zeros_like(x)
-    inner = knots[1:-1].reshape(-1, *[1] * x.ndim)
-    cell = jnp.sum(x[None] >= inner, axis=0, dtype=jnp.int32)
-    along = (x - read(knots, cell)) / read(jnp.diff(knots), cell)
+    # A binary search, among starts that are padded to a power of two. A NaN passes no test.
+    depth, cell = (len(knots) - 2).bit_length(), jnp.zeros(x.shape, jnp.int32)
+    starts = jnp.pad(knots[:-1], (0, 2**depth - len(knots) + 1), constant_values=np.inf)
+    for stride in 2 ** np.arange(depth, dtype=np.int32)[::-1]:
+        cell = jnp.where(x >= read(starts[stride:], cell), cell + stride, cell)
+    cell = jnp.minimum(cell, len(knots) - 2)
+    along = (x - read(knots, cell)) * read(1 / jnp.diff(knots), cell)
     return cell, jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
 
 
@@ -145,7 +150,8 @@ class Surface(Checked):
 
     def __call__(self, t: Real, x: Real) -> Float[Array, "..."]:
         (row, later), (column, further) = _locate(self.times, t), _locate(self.states, x)
-        values = jnp.pad(self.values, ((0, 1), (0, 1)), mode="edge")
+        # An axis with one point is constant.
+        values = jnp.pad(self.values, [(0, int(n == 1)) for n in self.values.shape], mode="edge")
 
         if not jnp.ndim(row):
             # All paths share their time, so its part of the work is done once.

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import Real
+from .._core.arrays import Real, choose
 from .._core.parameters import NONNEGATIVE, Domain, parameter
 from .._core.paths import any_path
 from .._core.special import exprel, fast_log, horner, normal_tail, safe_sqrt
@@ -40,15 +40,14 @@ class _Step(NamedTuple):
     # The squared normal: the surprise is `linear * dW + square * (dW² - dt)`.
     linear: Array
     square: Array
-    # The exponential: the chance that `V` is not 0.
-    positive: Array
+    psi: Array
 
     def surprise(self, dw: Array) -> Array:
         squared_normal = self.linear * dw + self.square * (dw * dw - self.dt)
 
         def either() -> Array:
             tail = normal_tail(dw * lax.rsqrt(jnp.where(self.dt > 0, self.dt, 1)))
-            over_mean = jnp.maximum(fast_log(self.positive / tail), 0) / self.positive
+            over_mean = jnp.maximum(fast_log(self._positive / tail), 0) / self._positive
             return jnp.where(self.exponential, self._unit * (over_mean - 1), squared_normal)
 
         return lax.cond(any_path(self.exponential), either, lambda: squared_normal)
@@ -61,12 +60,23 @@ class _Step(NamedTuple):
 
     def cumulant(self, s: Array) -> Array:
         """`log E exp(s * surprise)`, or NaN if that is infinite."""
-        bend, tilt = s * self.square * self.dt, s * self._unit
-        room = jnp.where(self.exponential, 1 - tilt / self.positive, 1 - 2 * bend)
-        inverse = 1 / room
-        log = fast_log(jnp.where(self.exponential, 1 + tilt * inverse, room))
-        squared_normal = (s * self.linear) ** 2 * self.dt * inverse / 2 - log / 2 - bend
-        return jnp.where(room > 0, jnp.where(self.exponential, log - tilt, squared_normal), jnp.nan)
+        bend = jnp.where(self.exponential, 0, s * self.square * self.dt)
+        room = 1 - 2 * bend
+        squared_normal = ((s * self.linear) ** 2 * self.dt / room - fast_log(room)) / 2 - bend
+
+        def either() -> tuple[Array, Array]:
+            tilt = jnp.where(self.exponential, s * self._unit, 0)
+            own_room = 1 - tilt / self._positive
+            exponential = fast_log(1 + tilt / own_room) - tilt
+            return choose(self.exponential, (exponential, own_room), (squared_normal, room))
+
+        found, finite = lax.cond(any_path(self.exponential), either, lambda: (squared_normal, room))
+        return jnp.where(finite > 0, found, jnp.nan)
+
+    @property
+    def _positive(self) -> Array:
+        """The exponential's chance that `V` is not 0."""
+        return 2 / (1 + self.psi)
 
     @property
     def _unit(self) -> Array:
@@ -86,8 +96,9 @@ def _step(speed: Array, level: Array, volatility: Array, x: Array, dt: Array) ->
     exponential = psi > _SWITCH
     # The share of the mean that the squared normal has at its centre.
     centre = jnp.sqrt(1 - jnp.where(exponential, 0, psi) / 2)
-    linear, square = safe_sqrt(2 * spread * centre / (1 + centre)), relative / (2 + 2 * centre)
-    return _Step(mean, volatility, dt, exponential, linear, square, 2 / (1 + psi))
+    inverse = 1 / (1 + centre)
+    linear, square = safe_sqrt(2 * spread * centre * inverse), relative * inverse / 2
+    return _Step(mean, volatility, dt, exponential, linear, square, psi)
 
 
 class CIR(AbstractEquation):
@@ -257,10 +268,10 @@ class Heston(AbstractEquation):
         shared = loading * surprise - step.cumulant(loading)
         variance = own_share * average
         gaussian = safe_sqrt(variance) * own_dw - variance * dt / 2
-        # Over a long step that open part also gives the price a skew, and heavy tails.
-        long = (speed * dt > _LONG_STEP) & (variance > 1e-12)
 
+        # Over a long step that open part also gives the price a skew, and heavy tails.
         def either() -> Array:
+            long = (speed * dt > _LONG_STEP) & (variance > 1e-12)
             time, mean, spread = (jnp.where(long, v, 1) for v in (dt, average, variance))
             fade, deviation = jnp.clip(speed * dt / _LONG_STEP - 1, 0, 1), jnp.sqrt(spread * time)
             skew = 3 * leverage * self.volatility * time * unexplained / deviation
@@ -268,5 +279,5 @@ class Heston(AbstractEquation):
             shaped = _shaped(own_dw * lax.rsqrt(time), deviation, fade * skew, fade * tails)
             return jnp.where(long, shaped, gaussian)
 
-        own = lax.cond(any_path(long), either, lambda: gaussian)
+        own = lax.cond(any_path(speed * dt > _LONG_STEP), either, lambda: gaussian)
         return jnp.stack([shared + own, new - old, *[jnp.zeros_like(old)] * (len(x) - 2)])

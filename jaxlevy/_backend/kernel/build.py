@@ -16,13 +16,14 @@ from jaxlevy._backend.kernel.blocks import write_blocks
 from jaxlevy._backend.kernel.code import BOOL, Processor
 from jaxlevy._backend.kernel.memory import SMALL, Memory
 from jaxlevy._backend.kernel.passes import captured, fuse_products, prune, varying, walk
-from jaxlevy._backend.kernel.program import Var, flatten
+from jaxlevy._backend.kernel.program import Block, Var, flatten
 from jaxlevy._backend.kernel.sums import add_in_place
 
 # A kernel takes fewer lanes to keep its scratch within the first, and gives up beyond the second.
 _USUAL_SCRATCH, _LARGEST_SCRATCH = 2**25, 2**30
 # A program with this many values has work enough in two registers, and compiles twice as fast.
 _LONG_PROGRAM = 2500
+_SHORT_PROGRAM, _BUSY_CARRY = 1200, 6
 # XLA's matrix products are the faster from this size on.
 _WIDE_MATRIX = 80 * 80
 _TYPES = {np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)}
@@ -124,10 +125,20 @@ class Kernel:
         return function
 
 
-def _lanes(register: int, moving: set[Var], paths: int) -> int:
+def _lanes_wait(path: Block, moving: set[Var]) -> bool:
+    """Whether each step of a long scan holds a loop that carries much of the path's state."""
+    scans = (op for op in walk(path) if op.name == "scan" and op.params["length"] > SMALL)
+    loops = (op for scan in scans for op in walk(*scan.blocks) if op.name == "while")
+    return any(len(moving.intersection(op.results)) > _BUSY_CARRY for op in loops)
+
+
+def _lanes(register: int, path: Block, moving: set[Var], paths: int) -> int:
     """A few registers' worth, so that each one's latency hides behind the others' work."""
     work = sum(min(var.size, SMALL) for var in moving)
     lanes = register * (4 if work < _LONG_PROGRAM else 2)
+    if _lanes_wait(path, moving):
+        # Fewer lanes wait for fewer others, and their carry stays in the registers.
+        lanes = register * (1 if work < _SHORT_PROGRAM else 2)
     while lanes >= 2 * paths or lanes * max([var.size for var in moving], default=0) >= 2**31:
         lanes //= 2
     return lanes if lanes >= 4 else 1
@@ -173,7 +184,7 @@ def build(
     moving = varying(path)
     doubles = sum(1 if var.dtype.itemsize == 8 else -1 for var in moving if var.dtype.kind == "f")
     precision = 8 if doubles > 0 else 4
-    lanes = lanes or _lanes(processor.register // precision, moving, max(paths, 1))
+    lanes = lanes or _lanes(processor.register // precision, path, moving, max(paths, 1))
     while True:
         code = Memory(processor, lanes, precision)
         with np.errstate(all="ignore"):

@@ -210,11 +210,18 @@ class Memory(Arithmetic):
 
     def can_permute(self, size: int, dtype: np.dtype) -> bool:
         width = self.processor.register // 4
-        return dtype.itemsize == 4 and 8 <= width <= self.lanes and size <= 2 * width
+        return dtype.itemsize >= 4 and 8 <= width <= self.lanes and size <= 2 * width
 
     def permute(self, table: Values, positions: Value) -> Value:
         """Looks up a table of uniform values that fills one register or two."""
         width, dtype = self.processor.register // 4, table[0].dtype
+        if dtype.itemsize == 8:
+            half, whole = np.dtype(np.uint32), np.dtype(np.uint64)
+            lows = [self.bitcast(value, whole) for value in table]
+            highs = [self.binary("shift_right_logical", bits, 32) for bits in lows]
+            halves = ([self.convert(bits, half) for bits in part] for part in (lows, highs))
+            low, high = (self.convert(self.permute(part, positions), whole) for part in halves)
+            return self.bitcast(self.binary("or", low, self.binary("shift_left", high, 32)), dtype)
         if len(table) > width:
             low, high = (self.permute(part, positions) for part in (table[:width], table[width:]))
             return self.select(self.binary("lt", positions, width), low, high)
