@@ -15,7 +15,7 @@ from ._core.faults import Fault, enforce
 from ._core.record import Record
 
 FINER_TIMES = (
-    "Count time from the start, with t0=0, or use float64 through "
+    "Count time from 0, as with t0=0, or use float64 through "
     'jax.config.update("jax_enable_x64", True).'
 )
 # Up to this many equal steps have a table of their times.
@@ -131,7 +131,8 @@ def equal_grid(t0: Real, t1: Real, steps: int, dtype: DTypeLike) -> TimeGrid:
     ends = ("t0", t0, unit0), ("t1", t1, unit1)
     lost = [fault for end in ends for fault in lost_digits(*end, (t1 - t0) / 100)]
     t0, t1 = enforce((t0, t1), [fault, *lost])
-    xp, times = numpy_for((t0, t1)), None
+    xp = numpy_for((t0, t1))
+    times: Any = None
     if xp is np and steps <= _LISTED_STEPS:
         # Each is rounded once, so that it equals the same time as a user writes it.
         times = np.append(t0 + np.arange(steps) * (t1 - t0) / steps, t1).astype(dtype)

@@ -6,6 +6,7 @@ function is traced once a call instead. What it closes over becomes an argument,
 is found by the program alone.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax
 import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
+from jax.interpreters import partial_eval
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
@@ -160,6 +162,12 @@ class Program:
             run = jax.sharding.explicit_axes(evaluate, axes=automatic, in_sharding=specs)
         return jax.tree.unflatten(self.structure, run(constants, inputs))
 
+    @functools.cached_property
+    def used_inputs(self) -> list[bool]:
+        jaxpr = self.jaxpr
+        whole = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return partial_eval.dce_jaxpr(whole, True)[1][len(jaxpr.constvars) :]
+
     @property
     def is_intact(self) -> bool:
         """Whether no array in it has been written to. If one has, no cache may find it again."""
@@ -183,6 +191,10 @@ class Staged(Record):
     def __call__(self, *args: PyTree[Array]) -> Any:
         inputs = [*self.parameters, *jax.tree.leaves(args)]
         return self.program.run(self.constants.arrays, inputs)
+
+    def reads(self, leaf: int) -> bool:
+        """Whether its result depends on this leaf of its arguments."""
+        return self.program.used_inputs[len(self.parameters) + leaf]
 
     @property
     def result_types(self) -> PyTree[jax.ShapeDtypeStruct]:

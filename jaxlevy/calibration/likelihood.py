@@ -137,7 +137,7 @@ def _over_steps(
     start_check = check_start(sde, ())
     with throwing(throw):
         coefficients = stage(functools.partial(_coefficients, x), sde, t, flat)
-        checks = raise_known(start_check)
+        checks = raise_known(start_check, [path.coarse_times()] if coefficients.reads(0) else [])
     value, found = function(path, coefficients, sde.drivers, nodes)
     with throwing(throw):
         return enforce(value, *checks, found)

@@ -10,8 +10,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core.arrays import Real, as_float, is_traced, numpy_for
+from .._core.arrays import Real, as_float, is_traced, numpy_for, spacing_at
 from .._core.faults import Fault, enforce
+from ..grid import FINER_TIMES, lost_digits
 from ..terms.state import State, as_state
 
 # Numbers or dates, in a list, an array, or a pandas Series or Index.
@@ -29,6 +30,16 @@ class Transitions(eqx.Module):
     last: Int[Array, " steps"]
     # Where traced rows are missing, spare steps at the end repeat the first one.
     spare: Bool[Array, " steps"]
+
+    def coarse_times(self) -> Fault:
+        """The fault of times that cannot be told apart, for an equation that reads them."""
+        apart = spacing_at(self.t)
+        short = apart > self.dt / 2
+        message = (
+            f"The equation reads t, and near ts={{:.10g}} the times of {self.t.dtype} are {{:.3g}} "
+            "apart, which is too coarse for these steps. " + FINER_TIMES
+        )
+        return Fault(short[1:] & short[:-1], message, (self.t[1:], apart[1:]))
 
 
 def _observed(values: Any, name: str) -> Any:
@@ -92,6 +103,7 @@ def transitions(
 ) -> tuple[Transitions, State]:
     """The steps of a series, and its states as a pytree of arrays."""
     states = as_state(xs, "xs", _observed)
+    narrow = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(ts))
     ts = _observed(ts, "ts") if unit is None else _in_units(ts, unit)
     leaves = jax.tree.leaves(states)
     if ts.ndim != 1 or any(leaf.shape[:1] != ts.shape for leaf in leaves) or len(ts) < 2:
@@ -110,12 +122,14 @@ def transitions(
         "ts must increase, but ts[{:.0f}] = {:.10g} follows {:.10g}. Sort the rows, and drop "
         "repeated times."
     )
+    rounding = float(np.finfo(np.float32 if narrow else ts.dtype).eps)
     too_few = "xs needs at least 2 rows with no NaN, and has {:.0f}."
     # Checked apart, a concrete array is not rounded because the other is traced.
     checks = (
         [Fault(kept.sum() < 2, too_few, (kept.sum(),))],
         [Fault(kept[:, None] & ~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs))],
         [Fault(kept & ~(abs(ts) < np.inf), "ts" + missing, (row, ts))],
+        lost_digits("ts", t, rounding, dt / 100),
         [Fault(dt <= 0, unsorted, (last, _rows(ts, last), _rows(ts, first)))],
     )
     return enforce(Transitions(t, x, dt, dx, first, last, spare), *checks), states

@@ -21,6 +21,8 @@ Scalar = Float[Array, ""]
 
 # The count of jumps from which their growth is watched, and the `signs` that make an explosion.
 _FIRST_LOOK, _EXPLODED = 2**12, 7
+# What a count can hold.
+_MOST_JUMPS = 2**30 - 1
 
 
 class Growth(NamedTuple):
@@ -80,6 +82,20 @@ class Clocks(NamedTuple):
     def jumps(self) -> Int[Array, ""]:
         return sum(self.counts, jnp.zeros((), jnp.int32))
 
+    def _is_past(self, max_jumps: int | None) -> Bool[Array, ""]:
+        return self.jumps > (_MOST_JUMPS if max_jumps is None else max_jumps)
+
+    def need_look(self, max_jumps: int | None) -> Bool[Array, ""]:
+        """A quick test of whether `looked_at` could find anything."""
+        return self.jumps >= self.growth.next_look if self.growth else self._is_past(max_jumps)
+
+    def looked_at(self, t: Scalar, max_jumps: int | None) -> tuple["Clocks", Bool[Array, ""]]:
+        """The clocks after a look at their count of jumps, and whether those are too many."""
+        if self.growth is None:
+            return self, self._is_past(max_jumps)
+        growth = choose(self.need_look(max_jumps), self.growth.seen_at(t), self.growth)
+        return self._replace(growth=growth), growth.exploded | self._is_past(max_jumps)
+
     def fires_within(self, speeds: Sequence[Scalar], span: Scalar) -> Bool[Array, ""]:
         pairs = zip(self.waits, speeds, strict=True)
         return functools.reduce(jnp.logical_or, (w.value < speed * span for w, speed in pairs))
@@ -109,4 +125,5 @@ class Clocks(NamedTuple):
             choose(stream == number, (Sum.of(ahead), later_wait, count + 1), (wait, ahead, count))
             for number, (wait, ahead, count) in enumerate(zip(*self[:3], strict=True))
         ]
-        return Clocks(*zip(*streams, strict=True), *self[3:])
+        waits, next_waits, counts = zip(*streams, strict=True)
+        return self._replace(waits=waits, next_waits=next_waits, counts=counts)

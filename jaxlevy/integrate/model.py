@@ -1,6 +1,5 @@
 """All of the user's code for one path, staged: the solver's move, the jumps and the trackers."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import partial_eval
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
@@ -17,7 +15,7 @@ from .._core.arrays import cast
 from .._core.hoisting import hoisted
 from .._core.record import Record
 from .._core.restaging import restage
-from .._core.staging import Program, Staged
+from .._core.staging import Staged
 from ..noise.interior import SmallJumps
 from ..process import count_components, mix_each
 from ..solvers.euler import AbstractSolver, Euler
@@ -85,18 +83,10 @@ class Model(Record):
         """Whether anything depends on `t`."""
         init = self.trackers and self.trackers.init
         first = self.move, self.rates, *self.sizes, self.driver_jump, init
-        places = [(staged, len(staged.parameters)) for staged in first if staged]
-        if self.trackers:
-            update = self.trackers.update
-            places.append((update, len(update.parameters) + len(update.program.jaxpr.outvars)))
-        return any(_used_inputs(staged.program)[place] for staged, place in places)
-
-
-@functools.lru_cache(256)
-def _used_inputs(program: Program) -> Sequence[bool]:
-    jaxpr = program.jaxpr
-    whole = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return partial_eval.dce_jaxpr(whole, True)[1][len(jaxpr.constvars) :]
+        if any(staged.reads(0) for staged in first if staged):
+            return True
+        update = self.trackers and self.trackers.update
+        return bool(update and update.reads(len(jax.tree.leaves(update.result_types))))
 
 
 def in_time_order(equation: AbstractEquation, solver: AbstractSolver) -> bool:

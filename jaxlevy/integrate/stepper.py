@@ -36,8 +36,6 @@ _SECOND_ORDER = (
 _SWITCHED_OFF = 1e-3
 # The streams of the source that the trackers' bridges use.
 _EXTREMES, _PASSAGES = 2**30, 2**28
-# What a count of jumps can hold.
-_MOST_JUMPS = 2**30 - 1
 
 
 class PathState(NamedTuple):
@@ -153,11 +151,7 @@ class Stepper(NamedTuple):
             for r, speed in zip(held, speeds, strict=True)
         ]
         if passed is not None:
-            clocks = state.clocks
-            growth = clocks.growth
-            usual.append(
-                clocks.jumps < growth.next_look if growth else ~self._is_past_limit(clocks)
-            )
+            usual.append(~state.clocks.need_look(self.interior.max_jumps))
         state, speeds = lax.cond(
             any_path(~functools.reduce(jnp.logical_and, usual, state.status.ok)),
             lambda: self._examined(state, lax.stop_gradient(t), held, speeds),
@@ -165,20 +159,13 @@ class Stepper(NamedTuple):
         )
         return here._replace(state=state, rates=rates, speeds=speeds)
 
-    def _is_past_limit(self, clocks: Clocks) -> Bool[Array, ""]:
-        assert self.interior is not None
-        limit = self.interior.max_jumps
-        return clocks.jumps > (_MOST_JUMPS if limit is None else limit)
-
     def _examined(
         self, state: PathState, t: Scalar, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
     ) -> tuple[PathState, tuple[Scalar, ...]]:
         """A path that has failed becomes NaN, and has no more jumps."""
+        assert self.interior is not None
         position, tracked, clocks, status = state
-        too_many, growth = self._is_past_limit(clocks), clocks.growth
-        if growth is not None:
-            growth = choose(clocks.jumps >= growth.next_look, growth.seen_at(t), growth)
-            too_many |= growth.exploded
+        clocks, too_many = clocks.looked_at(t, self.interior.max_jumps)
         status = status.failing(too_many, Cause.TOO_MANY_JUMPS, clocks.jumps.astype(t.dtype))
         # A ramped pass goes on at a negative rate, since its own partial jumps may have led there.
         ramped = jnp.concatenate([one.ramped for one in self.streams]).any() & (clocks.jumps > 0)
@@ -189,7 +176,7 @@ class Stepper(NamedTuple):
             status = status.failing(~finite & (bad | huge), Cause.NOT_FINITE)
             status = status.failing(bad, Cause.BAD_RATE, rate).failing(huge, Cause.HUGE_RATE, rate)
             overshot |= finite & mirrored
-        clocks = clocks._replace(overshot=overshot, growth=growth)
+        clocks = clocks._replace(overshot=overshot)
         state = PathState(_nan_unless(status.ok, position), tracked, clocks, status)
         return state, tuple(jnp.where(status.ok, abs(speed), 0) for speed in speeds)
 
@@ -229,7 +216,6 @@ class Stepper(NamedTuple):
 
         If no jump is due, they are as they were.
         """
-        assert self.interior is not None
         jump = self.next_jump(here, step, until)
         due = jump.stream >= 0
         span = jnp.where(due, jump.span, 0)
@@ -237,38 +223,39 @@ class Stepper(NamedTuple):
         t = jnp.minimum(_time(step, passed.value), step.end)
         moved, status = self.move(here, step, jump.span, jump.increments)
 
-        arrivals = [one.draw(jump.numbers.choice, jump.numbers.rank) for one in self.streams]
-        before, fires = moved.value, [jump.stream == n for n in range(len(arrivals))]
-        changes = [
-            self._size(n, fires[n], arrival, jump.marks, (t, before), here, step)
-            for n, arrival in enumerate(arrivals)
-        ]
-
-        def ramped() -> tuple[State, Bool[Array, ""]]:
-            clocks = (
-                jnp.where(f, r * step.length, 1) for f, r in zip(fires, here.rates, strict=True)
-            )
-            scales = map(Arrival.scale, arrivals, clocks)
-            change = _total(
-                [jax.tree.map(s.__mul__, dx) for s, dx in zip(scales, changes, strict=True)]
-            )
-            return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
-
-        change, off = lax.cond(
-            self.interior.has_ramp, ramped, lambda: (_total(changes), jnp.zeros((), bool))
-        )
-        after = moved.plus(change)
-        tracked = self._track(here, step, jump.span, t, before, after.value)
-        old = here.state
+        change, off = self._jump_change(here, step, jump, t, moved.value)
+        after, old = moved.plus(change), here.state
+        tracked = self._track(here, step, jump.span, t, moved.value, after.value)
         position, tracked, status = choose(
             due, (after, tracked, status), (old.position, old.tracked, old.status)
         )
-        clocks = old.clocks.run_down(here.speeds, span)
-        clocks = clocks.after_jump(jump.stream, jump.numbers.later_wait)
-        state = PathState(
-            position, tracked, clocks._replace(overshot=clocks.overshot | off), status
-        )
-        return state, here.increments - jnp.where(due, jump.increments, 0), passed
+        clocks = old.clocks._replace(overshot=old.clocks.overshot | off)
+        clocks = clocks.run_down(here.speeds, span).after_jump(jump.stream, jump.numbers.later_wait)
+        increments = here.increments - jnp.where(due, jump.increments, 0)
+        return PathState(position, tracked, clocks, status), increments, passed
+
+    def _jump_change(
+        self, here: InStep, step: Step, jump: NextJump, t: Scalar, before: State
+    ) -> tuple[State, Bool[Array, ""]]:
+        """What the jump adds to the state, and whether a ramp has switched its rate off."""
+        assert self.interior is not None
+        arrivals = [one.draw(jump.numbers.choice, jump.numbers.rank) for one in self.streams]
+        fires = [jump.stream == number for number in range(len(arrivals))]
+        sizes = [
+            self._size(number, fires[number], arrival, jump.marks, (t, before), here, step)
+            for number, arrival in enumerate(arrivals)
+        ]
+
+        def with_ramp() -> tuple[State, Bool[Array, ""]]:
+            parts = []
+            for fired, arrival, rate, size in zip(fires, arrivals, here.rates, sizes, strict=True):
+                scale = arrival.scale(jnp.where(fired, rate * step.length, 1))
+                parts.append(jax.tree.map(functools.partial(jnp.multiply, scale), size))
+            change = _total(parts)
+            return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
+
+        plain = _total(sizes), jnp.zeros((), bool)
+        return lax.cond(self.interior.has_ramp, with_ramp, lambda: plain)
 
     def _size(
         self,
@@ -349,9 +336,7 @@ def _time(step: Step, elapsed: Scalar) -> Scalar:
 
 def _with_constant_times(here: InStep) -> InStep:
     """Jump times have no derivative, and a square root at 0 would make NaN of one that is 0."""
-    (x, remainder), tracked, *others = here.state
-    remainder, others, passed, speeds = lax.stop_gradient(
-        (remainder, others, here.passed, here.speeds)
-    )
-    state = PathState(Sum(x, remainder), tracked, *others)
-    return here._replace(state=state, passed=passed, speeds=speeds)
+    held = lax.stop_gradient(here)
+    position = held.state.position._replace(value=here.state.x)
+    state = held.state._replace(position=position, tracked=here.state.tracked)
+    return held._replace(state=state, increments=here.increments, rates=here.rates)

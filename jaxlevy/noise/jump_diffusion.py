@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from .._core.loops import repeat
 from .._core.paths import any_path
 from .._core.special import fast_log
+from .._core.sums import Sum
 from .base import AbstractLaw
 from .blocks import Block
 from .brownian import step_normals
@@ -95,7 +96,7 @@ class _Drawn(NamedTuple):
     """The jumps so far: how many places in the order they took, and the rank of the next."""
 
     place: Int[Array, ""]
-    rank: Float[Array, ""]
+    rank: Sum
     cells: Float[Array, " cells"]
     count: Int[Array, ""]
 
@@ -117,19 +118,24 @@ class _Branch:
         mean_gap = jnp.asarray(block.of.steps, self.dtype) / own
 
         def add_two(drawn: _Drawn) -> _Drawn:
-            place, rank, cells, count = drawn
-            rank = lax.stop_gradient(rank)
+            place, start, cells, count = drawn
+            start = lax.stop_gradient(start)
+            rank, gaps = start.value, 0
             for gap, time in self._gaps_and_times(place):
                 step, fraction = self._locate(time, place, ends)
                 cell = step if cell_of is None else cell_of(block.first_step + step, fraction)
                 jump = size(jnp.where(rank < reach, rank, jnp.finfo(self.dtype).max))
                 cells = cells + jump if len(cells) == 1 else cells.at[cell].add(jump, mode="clip")
                 count += (rank < reach).astype(jnp.int32)
-                place, rank = place + 1, rank - fast_log(gap) * mean_gap
-            return _Drawn(place, rank, cells, count)
+                place, gaps = place + 1, gaps - fast_log(gap) * mean_gap
+                rank = start.value + gaps
+            return _Drawn(place, start.plus(gaps, may_be_large=False), cells, count)
 
-        start = _Drawn(jnp.zeros((), jnp.int32), self._first_arrival() * mean_gap, cells, count)
-        return repeat(lambda drawn: drawn.rank < reach, add_two, start, SECOND_ORDER, True)[2:]
+        first = Sum.of(self._first_arrival() * mean_gap)
+        start = _Drawn(jnp.zeros((), jnp.int32), first, cells, count)
+        return repeat(lambda drawn: drawn.rank.value < reach, add_two, start, SECOND_ORDER, True)[
+            2:
+        ]
 
     def _even_words(self, source: Source, use: Array, order: Array) -> tuple[Array, Array]:
         source = source.share(use, _sobol_uses(self.jumps))

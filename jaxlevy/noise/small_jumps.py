@@ -19,6 +19,7 @@ from .band import fit_band
 from .base import AbstractScheme
 from .blocks import BLOCK_STEPS
 from .jump_diffusion import JumpDiffusion
+from .large_jumps import LargeJumps
 from .splitting import split
 
 # Past this, float32 cannot tell one rank from the next.
@@ -33,6 +34,17 @@ def _as_ramp(ramp: object) -> bool:
     if not isinstance(ramp, bool | np.bool_):
         raise TypeError(f"ramp must be True or False, got {ramp!r}.")
     return bool(ramp)
+
+
+def _rounded_sums(jumps: LargeJumps, share: Array) -> Fault:
+    """Equal jumps all round one way when they are added up. `share` is that of the longest step."""
+    count, size = lax.stop_gradient((jumps.count * share, jumps.signed_scale))
+    message = (
+        "This cutoff needs {:.3g} jumps of about {:.7g} in one step, and rounding would spoil "
+        "their sum. Take more steps, leave out the cutoff, or use float64."
+    )
+    whole = size == jnp.round(size)
+    return Fault(~whole & (count * jnp.finfo(size.dtype).eps > 2**-7), message, (count, size))
 
 
 class AbstractCutoffScheme(AbstractScheme):
@@ -76,6 +88,8 @@ class AbstractCutoffScheme(AbstractScheme):
                 "the cutoff, or use the default scheme."
             )
             faults = [Fault(absurd, message, (parts.expected_jumps,))]
+            if self.cutoff is not None and process.measure.finitely_many:
+                faults.append(_rounded_sums(parts.jumps, longest / steps))
             # Under `jit` the fault is raised last, so the work must not start.
             feasible = ~absurd & (parts.jumps.reach < jnp.inf) & (block_share > 0)
             reach = jnp.where(feasible, parts.jumps.reach, 0)

@@ -187,6 +187,27 @@ def test_the_clock_keeps_time_over_millions_of_jumps_in_a_step():
 
 
 @pytest.mark.slow
+def test_a_driver_counts_millions_of_jumps_and_refuses_a_sum_that_rounding_would_spoil():
+    def total(size):
+        sde = jl.SDE(jl.Constant(1.0), jl.LevyProcess(jl.Atoms([size], [9e6])))
+        return run(sde, 0.0, 1.0, 8, steps=1, scheme=jl.GaussianSmallJumps(0.0)).final
+
+    assert_mean(total(1.0), 0)
+    with pytest.raises(ValueError, match=r"9e\+06 jumps of about 0.1 in one step"):
+        total(0.1)
+
+
+def test_a_likelihood_takes_unix_times_unless_the_equation_reads_them():
+    ts, xs, driver = NOW + np.arange(4.0), np.zeros(4), jl.LevyProcess(volatility=1.0)
+    plain = jl.SDE(jl.Constant(1.0), driver)
+    assert jl.log_likelihood(plain, ts, xs) == pytest.approx(-1.5 * np.log(2 * np.pi))
+    with pytest.raises(ValueError, match=r"reads t.*128 apart"):
+        jl.log_likelihood(jl.SDE(since_now, driver), ts, xs)
+    with pytest.raises(ValueError, match="ts came as float32"):
+        jl.log_likelihood(plain, jnp.array(NOW + 600 * np.arange(4.0)), xs)
+
+
+@pytest.mark.slow
 def test_a_population_that_grows_and_settles_has_not_exploded():
     size = 10**5
     births = jl.Jumps(UNIT, rate=lambda t, x: 2 * x)

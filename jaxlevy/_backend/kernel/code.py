@@ -170,7 +170,7 @@ class Code:
     def branch(
         self, flag: Value, yes: Callable[[], Values], no: Callable[[], Values], likely: bool = False
     ) -> Values:
-        """`yes() if flag else no()`, for a uniform flag. If it is `likely`, `yes` gets the registers."""
+        """`yes() if flag else no()`, for a uniform flag. A `likely` `yes` gets the registers."""
         if flag.constant is not None:
             return yes() if flag.constant else no()
         outer, end, lines, starts, sides = self.scope, next(self.names), [], [], []
