@@ -137,6 +137,18 @@ def test_every_measure(name):
     assert_same_paths(*on_both(lambda: jl.increments(driver, 1.0, steps=4, paths=203, key=KEY)))
 
 
+@pytest.mark.slow
+def test_one_long_path(dtype):
+    def ends(sigma):
+        sde = jl.SDE(sigma, merton(), jl.Affine(0.0, -1.0))
+        xs = jl.simulate(sde, 1.0, 1.0, steps=70_001, key=KEY, save_at="steps").xs
+        return xs[-1], xs
+
+    sigma = jl.Spline([-1.0, 0.0, 0.5, 2.0], [0.5, 1.0, 0.7, 0.9])
+    ours, theirs = on_both(lambda: ravel_pytree(jax.grad(ends, has_aux=True)(sigma))[0])
+    np.testing.assert_allclose(ours, theirs, atol=2e-3 if dtype == np.float32 else 1e-9)
+
+
 def test_a_primitive_that_the_kernel_lacks_goes_to_xla():
     def final():
         sde = jl.Drift(lambda t, x: jnp.fft.fft(x).real)

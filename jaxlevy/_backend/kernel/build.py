@@ -23,7 +23,11 @@ from jaxlevy._backend.kernel.sums import add_in_place
 _USUAL_SCRATCH, _LARGEST_SCRATCH = 2**25, 2**30
 # A program with this many values has work enough in two registers, and compiles twice as fast.
 _LONG_PROGRAM = 2500
+# With fewer values than the first, a round of jumps is brief. The second are the most that a loop
+# carries in four registers each.
 _SHORT_PROGRAM, _BUSY_CARRY = 1200, 6
+# The steps from which a single path repays a longer compilation.
+_LONG_PATH = 2**16
 # XLA's matrix products are the faster from this size on.
 _WIDE_MATRIX = 80 * 80
 _TYPES = {np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)}
@@ -68,8 +72,8 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def optimised(text: str, processor: Processor) -> tuple[Any, Any]:
-    """LLVM's module and its target machine."""
+def optimised(text: str, processor: Processor, vectorise: bool = False) -> tuple[Any, Any]:
+    """LLVM's module and its target machine. To `vectorise` loops takes its usual, slow passes."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     features = processor.features + ",+fast-gather" * processor.has("avx2")
@@ -81,7 +85,10 @@ def optimised(text: str, processor: Processor) -> tuple[Any, Any]:
     passes = llvm.create_new_module_pass_manager()
     passes.add_aggressive_dce_pass()
     passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    options = llvm.create_pipeline_tuning_options()
+    options.loop_vectorization, options.loop_unrolling = True, False
+    builder = llvm.create_pass_builder(machine, options)
+    (builder.getModulePassManager() if vectorise else passes).run(module, builder)
     return module, machine
 
 
@@ -109,20 +116,26 @@ class Kernel:
         pays: Whether it is likely to be faster than XLA.
     """
 
-    def __init__(self, text: str, code: Memory, pays: bool):
+    def __init__(self, text: str, code: Memory, pays: bool, vectorise: bool):
         self.text, self.processor, self.pays = text, code.processor, pays
-        self.scratch, self.lanes = code.used, code.lanes
+        self.scratch, self.lanes, self.vectorise = code.used, code.lanes, vectorise
         self.name = hashlib.sha256(text.encode()).hexdigest()[:32]
 
     @functools.cached_property
     def run(self) -> Any:
-        engine = llvm.create_mcjit_compiler(*optimised(self.text, self.processor))
+        engine = llvm.create_mcjit_compiler(*optimised(self.text, self.processor, self.vectorise))
         with _interleaving():
             engine.finalize_object()
         function: Any = _SIGNATURE(engine.get_function_address("run"))
         # The engine owns the machine code. In a cycle of garbage, its context could go first.
         weakref.finalize(function, engine.close).atexit = False
         return function
+
+
+def _steps(block: Block) -> int:
+    """The most steps that nested scans take."""
+    inner = (op.params.get("length", 1) * _steps(one) for op in block.ops for one in op.blocks)
+    return max(inner, default=1)
 
 
 def _lanes_wait(path: Block, moving: set[Var]) -> bool:
@@ -203,4 +216,5 @@ def build(
     repeated = walk(*(block for op in path.ops for block in op.blocks))
     products = [op for op in repeated if op.name == "dot_general" and op.results[0] in moving]
     pays = all(var.size < _WIDE_MATRIX for op in products for var in op.inputs)
-    return Kernel("\n".join(lines), code, pays)
+    # One long path has no others beside it, but can draw the noise of several steps at once.
+    return Kernel("\n".join(lines), code, pays, lanes == 1 and _steps(path) >= _LONG_PATH)

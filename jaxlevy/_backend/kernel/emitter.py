@@ -36,6 +36,8 @@ from jaxlevy._backend.kernel.reductions import REDUCTIONS
 
 # A longer chain of work is stored on the way, to stay within Python's limit on recursion.
 _LONGEST_CHAIN = 100
+# A scan of up to so many plain steps ends too soon to look out for an interrupt.
+_BRIEF_SCAN = 256
 _RULES = MOVES | IN_PLACE | REDUCTIONS
 # These read each entry of an operand once, so the work that leads to it need not be stored.
 _READ_ONCE = {"concatenate", "stack", "dynamic_update_slice", "add_slice"}
@@ -290,7 +292,8 @@ class Emitter:
         if length <= 1 or (length <= SMALL and (unroll is True or not 0 < unroll < length)):
             values = functools.reduce(lambda now, n: step(n, now), range(length), values)
         else:
-            values = code.repeat(length, values, step, poll=length > SMALL)
+            brief = length <= _BRIEF_SCAN and not any(inner.blocks for inner in body.ops)
+            values = code.repeat(length, values, step, poll=length > SMALL and not brief)
         return [*carry.arrays(values), *ys]
 
     def _while(self, op: Op) -> list[Array]:
