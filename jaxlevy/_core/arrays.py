@@ -88,7 +88,11 @@ def is_readable(tree: PyTree) -> bool:
 
 def spacing_at(x: Any) -> Any:
     """How far apart the numbers of `x`'s type are, near `x`."""
-    return jnp.spacing(abs(jax.lax.stop_gradient(x))) if is_traced(x) else np.spacing(np.abs(x))
+    if not is_traced(x):
+        return np.spacing(np.abs(x))
+    x = abs(jax.lax.stop_gradient(x))
+    # A TPU cannot read the bits of a float64.
+    return jnp.spacing(x) if x.dtype == np.float32 else x * jnp.finfo(x.dtype).eps
 
 
 def numpy_for(tree: PyTree) -> ModuleType:
