@@ -197,6 +197,8 @@ class Refinement:
         small = min(math.ceil(PILOT_PATHS / self._size), large)
         batches = [large] * (sets // large) + [small] * math.ceil(sets % large / small)
         work = self._work() + sum(batches) * self._size * tally.steps
+        if (aside := self._set_aside) and aside not in self._tallies:
+            work += aside.paths * aside.steps
         if work > self._budget:
             self._fail_budget(f"at least {work:.2g}")
         self._bar.total = max(self._bar.total or 0, work)

@@ -59,9 +59,8 @@ def _read(
 @plain_jit
 def _typical_states(start: State | PerPath, finals: State) -> State:
     """The start, and the lowest, the median and the highest of some paths' ends."""
-    start = (
-        jax.tree.map(lambda leaf: leaf[0], start.starts) if isinstance(start, PerPath) else start
-    )
+    if isinstance(start, PerPath):
+        start = jax.tree.map(lambda leaf: leaf[0], start.starts)
     totals: Any = sum(leaf.reshape(len(leaf), -1).sum(axis=1) for leaf in jax.tree.leaves(finals))
     chosen = jnp.argsort(totals)[np.array([0, len(totals) // 2, -1])]
     return jax.tree.map(lambda x, ends: jnp.concatenate([x[None], ends[chosen]]), start, finals)
@@ -72,14 +71,10 @@ class _Scan:
 
     def __init__(self, hierarchy: Hierarchy):
         level, grid = hierarchy.level(0), hierarchy.timeline.grid
-        [ends], interior = (
-            run_sets(level, np.zeros((), np.int32), 2),
-            level.simulation.noise.interior,
-        )
+        [ends] = run_sets(level, np.zeros((), np.int32), 2)
+        interior, drivers = level.simulation.noise.interior, hierarchy.equation.drivers
         self._dtype, self._horizon = grid.dtype, float(grid.spacing.horizon)
-        components = (
-            len(interior.volatility) if interior else count_components(hierarchy.equation.drivers)
-        )
+        components = len(interior.volatility) if interior else count_components(drivers)
         # No two are alike, so that the changes of two components do not cancel.
         increments = 1 / np.sqrt(np.arange(components, dtype=grid.dtype) + 2)
         states = _typical_states(hierarchy.x0, ends.final)
