@@ -132,9 +132,10 @@ def expectation(
         return run_plan(hierarchy, plan)
 
     rmse, budget = _positive(rmse, "rmse"), _positive(budget, "budget")
+    usual_step = float(hierarchy.timeline.grid.spacing.horizon) / hierarchy.steps(0)
     # What one scan finds can take the paths to new states, at which a second finds more.
     for _ in range(2):
-        if not (missing := missing_times(hierarchy)):
+        if not (missing := missing_times(hierarchy, usual_step)):
             break
         hierarchy = through(missing.union(hierarchy.timeline.found))
     hidden = None if progress is None else not progress

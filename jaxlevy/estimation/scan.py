@@ -26,8 +26,8 @@ _TIMES, _BATCH, _NUMBERS = 2**18, 2**10, 256
 # The third level's parts of a step. Straight lines over them may miss a function by these shares
 # of its range in the step, at most and on average. That is far less than the error the levels see.
 _PARTS, _LARGEST_MISS, _MEAN_MISS = REFINEMENT**2, 1 / 8, 1 / 128
-# A step is halved so often. Those that still do not follow must be few, as at a singular point.
-_HALVINGS, _MOST_SINGULAR, _MOST_SPLITS = 10, 64, 2**14
+# Steps are halved down to this share. Few may still not follow, as at a singular point.
+_SHORTEST, _MOST_SINGULAR, _MOST_SPLITS = 2**-10, 64, 2**14
 
 
 @plain_jit
@@ -81,7 +81,7 @@ class _Scan:
         span = np.array([grid.t0, self._horizon / 256], grid.dtype)
         small_jumps = interior.small_jumps if interior else ()
         self._arguments = level.simulation.model, small_jumps, increments, states, span
-        self._jitter = np.random.default_rng(0)
+        self._tabulated, self._jitter = interior is None, np.random.default_rng(0)
         coarse = self._values(np.linspace(float(grid.t0), float(grid.t1), _BATCH))
         self._typical = np.quantile(np.abs(coarse), 0.99, axis=1)
 
@@ -91,7 +91,8 @@ class _Scan:
 
     def split(self, start: float, end: float) -> tuple[float, bool] | None:
         """Where to split a step and whether a function jumps there, or `None` if it need not be."""
-        # A function that changes within rounding of an end changes at that end.
+        # A change within rounding of the end is the next step's. One just after the start, as of
+        # `t > start`, gets a tiny step, unless the scheme would need a table for that.
         rounding = 4 * float(np.spacing(np.asarray(max(abs(start), abs(end)), self._dtype)))
         if end - start < _PARTS * rounding:
             return None
@@ -100,7 +101,9 @@ class _Scan:
         # Random times are in step with no cycle.
         places = np.arange(count) + self._jitter.uniform(-0.5, 0.5, count)
         places[nodes] = nodes
-        times = np.interp(places, [0, count - 1], [start + rounding, end - rounding])
+        times = np.interp(
+            places, [0, count - 1], [start + self._tabulated * rounding, end - rounding]
+        )
         times = times.astype(self._dtype).astype(float)
         values = self._values(times)
         ranges, unit = np.ptp(values, axis=1), np.finfo(self._dtype).eps
@@ -134,25 +137,21 @@ class _Scan:
         return None
 
 
-def missing_times(hierarchy: Hierarchy) -> set[float]:
+def missing_times(hierarchy: Hierarchy, usual_step: float) -> set[float]:
     """More times at which steps must end, for the levels to follow the equation's changes."""
     timeline = hierarchy.timeline
-    if (
-        not getattr(hierarchy.level(0).simulation.model, "reads_time", True)
-        or not timeline.grid.spacing.horizon
-    ):
+    if not usual_step or not getattr(hierarchy.level(0).simulation.model, "reads_time", True):
         return set()
     scan, times = _Scan(hierarchy), np.asarray(timeline.grid.all_times(), float)
-    steps = [(start, end, 0) for start, end in itertools.pairwise(times)]
-    found, singular = set(), 0
+    steps, found, singular = list(itertools.pairwise(times)), set(), 0
     while steps:
-        start, end, halvings = steps.pop()
+        start, end = steps.pop()
         if (split := scan.split(start, end)) is None:
             continue
         time, is_jump = split
-        if is_jump or halvings < _HALVINGS:
+        if is_jump or end - start > 1.5 * _SHORTEST * usual_step:
             found.add(float(time))
-            steps += [(*part, halvings + (not is_jump)) for part in ((start, time), (time, end))]
+            steps += [(start, time), (time, end)]
         else:
             singular += 1
         if singular > _MOST_SINGULAR or len(found) > _MOST_SPLITS:

@@ -123,6 +123,22 @@ def test_expectation_finds_a_busy_day_and_its_plan_keeps_it(dtype):
             run(square, sde, t1=0.5, plan=plan)
 
 
+@pytest.mark.slow
+def test_a_step_reads_the_value_that_follows_its_start():
+    days = np.arange(366) / 365
+    rates = jnp.asarray(np.random.default_rng(0).normal(size=366), np.float32)
+    # Each rate holds up to the end of its day, and not at its start.
+    drift = jl.Drift(lambda t, x: rates[jnp.searchsorted(jnp.asarray(days), t)])
+    found = run(final, drift, grid=days, rmse=1e-3)
+    assert found.value == pytest.approx(rates[1:].mean(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_singular_drift_is_not_read_at_its_pole():
+    bridge = jl.SDE(jl.Constant(1.0), BROWNIAN, lambda t, x: -x / (1 - t))
+    assert abs(run(square, bridge, rmse=1e-3).value) < 1e-3
+
+
 def daily(t):
     return jnp.cos(2 * np.pi * 256 * t)
 
