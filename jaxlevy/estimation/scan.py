@@ -39,7 +39,7 @@ def _read(
 
     def at(t: Array, x: State) -> Array:
         moves = (dt, 0 * increments), (0 * dt, increments)
-        found = [model.move(t, x, *move, small_jumps)[0] for move in moves]
+        found = [model.move(t, x, *move, small_jumps)[0] for move in moves if model.move]
         found += [model.rates(t, x)] if model.rates else []
         found += [
             size(t, x, z, marks) for size in model.sizes for z in np.array([-0.5, 0.5], dt.dtype)
@@ -123,14 +123,18 @@ class _Scan:
     def _jump_time(self, row: int, times: np.ndarray, values: np.ndarray) -> float | None:
         """The first time of the new value, if the largest change is a discontinuity."""
         # Among like changes, a central one leaves the least to search.
-        changes = np.abs(np.diff(values))
+        changes, ends = np.abs(np.diff(values)), (times[0], times[-1])
         index = np.argmax(changes * (2 - np.abs(np.linspace(-1, 1, len(changes)))))
         # It must stand out among the changes, and keep its size as the times close in.
         least = max(changes[index] / 2, 8 * np.median(changes))
         while changes[index] >= least > 0:
             before, after = times[index : index + 2].astype(self._dtype)
             if np.nextafter(before, after) == after:
-                return float(after)
+                # Beside a pole, the next few numbers' values differ about as much.
+                reach = 4 * float(after - before)
+                around = np.linspace(float(before) - reach, float(after) + reach, _BATCH)
+                total = np.abs(np.diff(self._values(np.clip(around, *ends))[row])).sum()
+                return float(after) if changes[index] > total / 2 else None
             times = np.linspace(float(before), float(after), _BATCH).astype(self._dtype)
             changes = np.abs(np.diff(self._values(times)[row]))
             index = np.argmax(changes)
@@ -140,7 +144,7 @@ class _Scan:
 def missing_times(hierarchy: Hierarchy, usual_step: float) -> set[float]:
     """More times at which steps must end, for the levels to follow the equation's changes."""
     timeline = hierarchy.timeline
-    if not usual_step or not getattr(hierarchy.level(0).simulation.model, "reads_time", True):
+    if not usual_step or not hierarchy.level(0).simulation.model.reads_time:
         return set()
     scan, times = _Scan(hierarchy), np.asarray(timeline.grid.all_times(), float)
     steps, found, singular = list(itertools.pairwise(times)), set(), 0
