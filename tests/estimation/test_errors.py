@@ -130,7 +130,7 @@ def test_a_step_reads_the_value_that_follows_its_start():
     # Each rate holds up to the end of its day, and not at its start.
     drift = jl.Drift(lambda t, x: rates[jnp.searchsorted(jnp.asarray(days), t)])
     found = run(final, drift, grid=days, rmse=1e-3)
-    assert found.value == pytest.approx(rates[1:].mean(), abs=1e-5)
+    assert found.value == pytest.approx(float(rates[1:].mean()), abs=1e-5)
 
 
 @pytest.mark.slow
