@@ -1,16 +1,18 @@
 """Drivers: a Lévy process, and vectors of them."""
 
 import abc
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ._core.arrays import Real, as_float, cast, common_dtype
+from ._core.arrays import Real, as_float, cast, common_dtype, on_host
 from ._core.faults import Fault, compiled
 from ._core.parameters import NONNEGATIVE, Checked, parameter
 from ._core.special import safe_sqrt
@@ -205,8 +207,14 @@ class CommonFactors(AbstractDriver):
 
 def standard_brownian(shape: tuple[int, ...], dtype: DTypeLike) -> AbstractDriver:
     """One standard Brownian motion, or a vector of independent ones."""
+    return _standard_brownian(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+@functools.lru_cache(64)
+def _standard_brownian(shape: tuple[int, ...], dtype: DTypeLike) -> AbstractDriver:
     brownian = LevyProcess(None, np.zeros((), dtype), np.ones((), dtype))
-    return Independent(*[brownian] * shape[0]) if shape else brownian
+    # NumPy's arrays belong to no device, so they may be kept.
+    return on_host(Independent(*[brownian] * shape[0]) if shape else brownian)
 
 
 def count_components(drivers: Sequence[AbstractDriver]) -> int:

@@ -65,12 +65,12 @@ class _Describer:
     def __init__(self) -> None:
         self.met_custom_rule = False
         # The NumPy arrays inside the programs, which a user can write to, with their values now.
-        self.mutable: list[tuple[Any, Hashable]] = []
+        self.mutable: list[tuple[Any, bytes]] = []
 
     def _array(self, array: Any) -> Hashable:
         key = array_key(array)
         if not isinstance(array, jax.Array | np.generic | bool | int | float | complex):
-            self.mutable.append((array, key))
+            self.mutable.append((array, np.asarray(array).tobytes()))
         return key
 
     def program(self, jaxpr: Any) -> Hashable:
@@ -171,7 +171,7 @@ class Program:
     @property
     def is_intact(self) -> bool:
         """Whether no array in it has been written to. If one has, no cache may find it again."""
-        return all(array_key(array) == key for array, key in self._mutable)
+        return all(np.asarray(array).tobytes() == data for array, data in self._mutable)
 
     def __hash__(self) -> int:
         return self._hash

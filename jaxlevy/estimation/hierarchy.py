@@ -18,7 +18,7 @@ from ..noise.cutoff import SKEWNESS_TOLERANCE
 from ..noise.random.sobol import Points
 from ..solvers.euler import AbstractSolver
 from ..terms.equation import AbstractEquation
-from ..terms.jumps import split_jumps
+from ..terms.jumps import jumps_of
 from ..terms.state import PerPath, State, one_start, state_size
 from .coupling import couple_ordered, couple_summed
 from .cutoffs import REFINEMENT, cut_laws, drift_growth, for_levels, hidden_bias, is_cut, is_lowered
@@ -157,9 +157,7 @@ class Hierarchy:
     def _skewness_bias(self, depth: int) -> float:
         """Edgeworth's bound, from the skewness that the default cutoff hides under a power law."""
         parts = [p for driver in self.equation.drivers for p in driver.components()]
-        measures = [
-            p.measure for p in (*parts, *split_jumps(self.equation)[1]) if p.measure is not None
-        ]
+        measures = [p.measure for p in (*parts, *jumps_of(self.equation)) if p.measure is not None]
         index = max(1, *(float(np.max(np.asarray(m.branches().inner_index))) for m in measures))
         return SKEWNESS_TOLERANCE / math.sqrt(6) * self._refinement(depth) ** (1 - 3 / index)
 

@@ -21,7 +21,7 @@ from ..process import count_components, mix_each
 from ..solvers.euler import AbstractSolver, Euler
 from ..terms.between_jumps import BetweenJumps
 from ..terms.equation import AbstractEquation
-from ..terms.jumps import SizeFlaws, split_jumps
+from ..terms.jumps import SizeFlaws, jumps_of, without_jumps
 from ..terms.state import State, like_state
 from .interval import Interval
 from .trackers import AbstractTracker
@@ -91,13 +91,13 @@ class Model(Record):
 
 def in_time_order(equation: AbstractEquation, solver: AbstractSolver) -> bool:
     """Whether jumps must be taken one by one. If not, each step needs only their sum."""
-    return solver.follows_jumps or bool(split_jumps(equation)[1])
+    return solver.follows_jumps or bool(jumps_of(equation))
 
 
 def _between_jumps(
     equation: AbstractEquation, t: Array, x: State, small_jumps: Sequence[SmallJumps]
 ) -> AbstractEquation:
-    others, terms = split_jumps(equation)
+    others, terms = without_jumps(equation), jumps_of(equation)
     acting, held = [], []
     for term, (mean, variance) in zip(terms, small_jumps, strict=False):
         if term.acts_between_jumps:
@@ -234,7 +234,7 @@ def stage_model(
     def staged(*arguments: Any) -> Staged:
         return restage(*arguments, mesh=mesh)
 
-    others, terms = split_jumps(equation)
+    others, terms = without_jumps(equation), jumps_of(equation)
     t, x = floats(), jax.tree.map(lambda leaf: floats(*leaf.shape), x)
     components = count_components(equation.drivers) + sum(term.brownian_count for term in terms)
     increments = (

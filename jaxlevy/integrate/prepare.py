@@ -25,7 +25,7 @@ from ..noise.random.sobol import Points
 from ..noise.runs import prepare_run_noise
 from ..solvers.euler import AbstractSolver
 from ..terms.equation import AbstractEquation
-from ..terms.jumps import split_jumps
+from ..terms.jumps import jumps_of
 from ..terms.state import PerPath, State, one_start
 from .model import Model, Trackers, in_time_order, stage_model
 from .saving import Saving
@@ -91,7 +91,7 @@ def jump_terms(
     rates = () if model.rates is None else _start_rates(*frozen((model.rates, t0, x0)))
     return tuple(
         JumpTerm(term.measure, rate, term.compensated, term.brownian_count)
-        for term, rate in zip(split_jumps(equation)[1], rates, strict=True)
+        for term, rate in zip(jumps_of(equation), rates, strict=True)
     )
 
 

@@ -231,11 +231,18 @@ def _flaws(x: State, at_zero: PyTree, beside: list[Any]) -> tuple[Array, Array, 
     return not_zero, steps, bends
 
 
-def split_jumps(equation: AbstractEquation) -> tuple[AbstractEquation | None, tuple[Jumps, ...]]:
-    """The sum of an equation's other terms if it has any, and its `Jumps`."""
-    terms = equation.parts if isinstance(equation, EquationSum) else (equation,)
-    jumps = tuple(term for term in terms if isinstance(term, Jumps))
-    others = [term for term in terms if not isinstance(term, Jumps)]
-    if not jumps:
-        return equation, jumps
-    return (EquationSum(*others) if len(others) > 1 else others[0] if others else None), jumps
+def _terms(equation: AbstractEquation) -> tuple[AbstractEquation, ...]:
+    return equation.parts if isinstance(equation, EquationSum) else (equation,)
+
+
+def jumps_of(equation: AbstractEquation) -> tuple[Jumps, ...]:
+    """An equation's `Jumps` terms."""
+    return tuple(term for term in _terms(equation) if isinstance(term, Jumps))
+
+
+def without_jumps(equation: AbstractEquation) -> AbstractEquation | None:
+    """The sum of its other terms, if it has any."""
+    if not jumps_of(equation):
+        return equation
+    others = [term for term in _terms(equation) if not isinstance(term, Jumps)]
+    return EquationSum(*others) if len(others) > 1 else others[0] if others else None

@@ -134,7 +134,8 @@ def test_export_has_no_callback_and_no_float64(platform, options):
 def test_an_export_for_a_tpu_reads_no_bits_of_a_float64(float64, options):
     def final(rate):
         sde = jl.SDE(jl.Constant(1), jl.LevyProcess(jl.CGMY(rate, 5, 5, 1.5))) + jl.CIR(1, 1, 0.3)
-        return jl.simulate(sde, 1, 1, steps=4, paths=64, key=KEY, **options).final
+        sde += jl.Drift(lambda t, x: t)
+        return jl.simulate(sde, 1, rate, steps=4, paths=64, key=KEY, **options).final
 
     lines = jax.export.export(jax.jit(final), platforms=["tpu"])(1.0).mlir_module().splitlines()
     casts = [line for line in lines if "bitcast_convert" in line]
