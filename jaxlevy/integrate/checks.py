@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.arrays import is_readable, is_traced, numpy_for, on_host
 from .._core.derivatives import constant_where
@@ -152,6 +152,20 @@ def overshoot_fault(share: Array) -> Fault:
 
 def _overshoot_faults(overshot: Array, ok: Array) -> list[Fault]:
     return [overshoot_fault((overshot & ok).mean())]
+
+
+def _blur_faults(blurred: Array) -> list[Fault]:
+    message = (
+        "x0 holds {:.7g}, which is too large for float32 to count in ones, and on {:.0%} of the "
+        "paths it changed by too little for your functions and the result to show. Simulate the "
+        'change from the start, or use float64 through jax.config.update("jax_enable_x64", True).'
+    )
+    share = (blurred > 0).mean()
+    return [Fault(share > 1 / 3, message, (blurred.max(), share))]
+
+
+def check_counts(blurred: Float[Array, "..."]) -> Check:
+    return _report_on(_blur_faults, blurred)
 
 
 def check_overshoots(overshot: Bool[Array, "..."], ok: Bool[Array, "..."]) -> Check:

@@ -56,7 +56,10 @@ class Bridge(NamedTuple):
         extreme = self.extreme(side)
         whole = abs(extreme - self.first) + abs(extreme - self.last)
         whole = jnp.where(whole > 0, whole, 1)
-        rise = jnp.clip(side * (level - self.first) / whole, 0, 1)
+        # From an infinite start, as where a window of time opens, it gets there at the end.
+        rise = jnp.where(
+            jnp.isinf(self.first), 1, jnp.clip(side * (level - self.first) / whole, 0, 1)
+        )
         parts = jnp.broadcast_arrays(length, rise, safe_sqrt(self.variance) / whole, *seed)
         return Passage(*lax.stop_gradient(parts))
 

@@ -28,6 +28,7 @@ from ..terms.equation import AbstractEquation, as_equation
 from ..terms.state import PerPath, State, as_state, is_finite, one_start, state_size
 from .batch import Batch, run
 from .checks import (
+    check_counts,
     check_floor,
     check_overshoots,
     check_start,
@@ -142,6 +143,8 @@ def simulate(
     ends = run(simulation, batch, starts if isinstance(x0, PerPath) else None, throw)
     if throw:
         checks.append(check_status(ends.status, scheme.jump_limit))
+    if throw and ends.blurred is not None:
+        checks.append(check_counts(ends.blurred))
     if ends.overshot is not None:
         checks.append(check_overshoots(ends.overshot, ends.ok))
     final, xs, tracked, ok = _unless_one((ends.final, ends.xs, ends.tracked, ends.ok), paths)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.record import Record
@@ -21,6 +22,8 @@ from .status import Cause, Status
 from .stepper import PathState, Stepper
 
 T = TypeVar("T")
+# A relative change that float32 shows to within a few percent.
+_VISIBLE_CHANGE = 2e-6
 
 
 class Ends(NamedTuple):
@@ -35,6 +38,8 @@ class Ends(NamedTuple):
     ok: Bool[Array, "..."]
     # With a rate that was given, whether a ramped jump led to a zero of it.
     overshot: Bool[Array, "..."] | None
+    # With `Jumps` in float32, a count that is too large to show how it has changed, or else 0.
+    blurred: Float[Array, "..."] | None
 
 
 class Simulation(Record):
@@ -83,7 +88,14 @@ class Simulation(Record):
         status = state.status.failing(~finite, Cause.NOT_FINITE)
         xs = jax.tree.map(lambda leaf: leaf[None], state.x) if xs is None else xs
         overshot = state.clocks.overshot if any(self.model.has_rate) else None
-        return Ends(state.x, xs, state.tracked, status, status.ok, overshot)
+        return Ends(state.x, xs, state.tracked, status, status.ok, overshot, self._blurred(state))
+
+    def _blurred(self, state: PathState) -> Float[Array, ""] | None:
+        if not self.model.sizes or state.position.remainder is None:
+            return None
+        x0, x, hidden = (ravel_pytree(part)[0] for part in (self.x0, *state.position))
+        blurred = (abs(hidden) >= 1) & (abs(x - x0) < _VISIBLE_CHANGE * abs(x0))
+        return lax.stop_gradient(jnp.where(blurred, abs(x0), 0).max(initial=0))
 
     def _step(self, stepper: Stepper, carry: PyTree, inputs: PyTree) -> tuple[PyTree, State | None]:
         (state, rows), (number, increments, continuous) = carry, inputs

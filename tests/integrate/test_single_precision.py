@@ -158,6 +158,12 @@ def test_single_members_count_in_a_large_population(name):
     assert change.var() == pytest.approx(variance, rel=0.12)
 
 
+@pytest.mark.parametrize("births", [5.0, 300.0])
+def test_a_count_that_cannot_show_its_change_is_refused(births):
+    with pytest.raises(ValueError, match=r"x0 holds 1e\+09.*jax_enable_x64"):
+        run(jl.Jumps(jl.Atoms([1.0], [births])), 1e9, 1.0, steps=1)
+
+
 def test_a_long_path_loses_no_small_step():
     assert run(CLOCK, 1000.0, 10.0, None, steps=10**6).final == pytest.approx(1010, rel=1e-7)
 

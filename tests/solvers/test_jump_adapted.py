@@ -86,6 +86,12 @@ def test_a_window_is_watched_from_its_start_to_its_end(dtype):
     assert_mean(np.stack(list(seen.values()), 1), np.sqrt(2 * 0.7 / np.pi))
 
 
+def test_a_window_may_open_inside_a_step_and_be_infinite_outside():
+    track = {"hit": jl.FirstPassage(0.5, lambda t, x: jnp.where(t > 0.3, x, -jnp.inf))}
+    hit = run(jl.Drift(jl.Constant(2.0)), steps=8, paths=2, track=track).tracked["hit"]
+    assert ((hit > 0.3) & (hit <= 0.375)).all()
+
+
 @pytest.mark.optimised
 def test_a_function_of_several_entries_has_the_variance_of_their_sum():
     sde = jl.SDE(jl.Constant([[1.0, 0.0], [1.0, 1.0]]), jl.Independent(BROWNIAN, BROWNIAN))

@@ -249,6 +249,16 @@ class Memory(Arithmetic):
         """Calls `visit` on the values of each lane in which the flag holds, as scalars."""
         readers = [self._staged(value) for value in values]
 
+        def several(group: Value, _: Values) -> Values:
+            for lane in range(at_once):
+                visit(*(read(self.plus(self.times(group, at_once), lane)) for read in readers))
+            return []
+
+        if flag.constant:
+            at_once = min(self.lanes, 4)
+            self.repeat(self.lanes // at_once, [], several)
+            return
+
         def body(now: Values) -> Values:
             lane = self.call("cttz", now[0], options=("i1 true",))
             visit(*(read(lane) for read in readers))
