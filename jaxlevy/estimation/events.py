@@ -71,12 +71,14 @@ def _survey(values: Values, outliers: bool) -> tuple[Array, Array, Bool[Array, "
     low, high, count = values.min(axis=0), values.max(axis=0), len(values)
     shares = (1 / 4, 1 / 2, 3 / 4) if outliers else ()
     levels = jnp.stack([values.mean(axis=0), *(low + share * (high - low) for share in shares)])
-    above = values[:, None] > levels[None]
-    upper = jnp.where(above, values[:, None], high[None, None]).min(axis=0)
-    lower = jnp.where(above, low[None, None], values[:, None]).max(axis=0)
+    # Reductions are quickest along the last axis.
+    rows = jnp.moveaxis(values, 0, -1)[None]
+    above = rows > levels[..., None]
+    upper, lower = jnp.where(above, rows, jnp.inf).min(-1), jnp.where(above, -jnp.inf, rows).max(-1)
+    gaps = jnp.where(jnp.isfinite(upper - lower), upper - lower, 0)
     common = jnp.where(values[0] == values[count // 2], values[0], values[-1])
     others = jnp.sum(values != common[None], axis=0, dtype=jnp.int32)
-    return (upper - lower).max(axis=0), common, others < min(FEW_EVENTS, count / 2)
+    return gaps.max(axis=0), common, others < min(FEW_EVENTS, count / 2)
 
 
 @plain_jit

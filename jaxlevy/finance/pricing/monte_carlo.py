@@ -222,15 +222,17 @@ def _estimate(copies: int | None, control: Array, samples: Array, event: Array) 
 
 def _event_size(market: LocalLevy, option: AbstractOption, marks: Marks) -> Array:
     """What one path's exercise adds. Deep in the money, the control leaves the opposite payoff."""
-    market, option, marks = frozen((market, option, Marks(*(v[:READ_PATHS] for v in marks))))
+    # As one array, the marks compile sooner.
+    market, option, rows = frozen((market, option, jnp.stack([v[:READ_PATHS] for v in marks], 1)))
     sides = [option]
     if isinstance(option, European | Asian):
         sides.append(dataclasses.replace(option, call=not option.call))
 
-    def pay(marks: Marks) -> Array:
-        return jnp.moveaxis(jnp.stack([side._pay(market.spot, marks) for side in sides]), -1, 0)
+    def pay(rows: Array) -> Array:
+        payoffs = [side._pay(market.spot, Marks(*rows.T)) for side in sides]
+        return jnp.moveaxis(jnp.stack(payoffs), -1, 0)
 
-    size = event_size(pay, marks, pay(marks)).max(axis=0)
+    size = event_size(pay, rows, pay(rows)).max(axis=0)
     return _discount(market, option) * size * (option.maturity > 0)
 
 
