@@ -115,12 +115,15 @@ def lost_digits(name: str, times: Any, unit: float, gaps: Any) -> list[Fault]:
     if unit < np.finfo(np.float32).eps:
         return []
     message = (
-        f"{name} came as float32, whose numbers are {{:.0f}} apart near {{:.10g}}, so it has lost "
+        f"{name} came as float32, whose numbers are {{:.3g}} apart near {{:.10g}}, so it has lost "
         "the digits that set the times apart. Pass Python numbers or NumPy's float64, and keep "
         "them out of jit's arguments. Or: " + FINER_TIMES
     )
     apart = spacing_at(times.astype(np.float32))
-    return [Fault((apart > 1) & (apart > gaps), message, (apart, times))]
+    # Small times may be as close as they like, and whole ones that fit are exact.
+    large = (apart > 0.1) | ((apart > 1e-4) & (gaps > 0))
+    exact = (apart < 1) & (gaps > 0) & (times == times.round()).all()
+    return [Fault(large & ~exact & (apart > gaps), message, (apart, times))]
 
 
 def equal_grid(t0: Real, t1: Real, steps: int, dtype: DTypeLike) -> TimeGrid:
@@ -188,9 +191,7 @@ def _given_grid(t0: Real, t1: Real, grid: Real, dtype: DTypeLike) -> TimeGrid:
     end = "grid must end at t1={:.9g}, got {:.9g}. Include t1 in it, or pass t1=grid[-1]."
     own_faults = [
         Fault(~(abs(times) < np.inf), not_finite, (times, index)),
-        *lost_digits(
-            "grid", times[-1], units[0], (times[-1] - times[0]) / max(100, 4 * len(times))
-        ),
+        *lost_digits("grid", times, units[0], (times[-1] - times[0]) / max(100, 4 * len(times))),
         Fault(times[1:] <= times[:-1], unsorted, (times[:-1], times[1:])),
     ]
     end_faults = [

@@ -92,7 +92,7 @@ def spacing_at(x: Any) -> Any:
         return np.spacing(np.abs(x))
     x = abs(jax.lax.stop_gradient(x))
     # A TPU cannot read the bits of a float64.
-    return jnp.spacing(x) if x.dtype == np.float32 else x * jnp.finfo(x.dtype).eps
+    return jnp.nextafter(x, 2 * x + 1) - x if x.dtype == np.float32 else x * jnp.finfo(x.dtype).eps
 
 
 def numpy_for(tree: PyTree) -> ModuleType:

@@ -1,5 +1,6 @@
 """Running sums that lose no small term to rounding, after Kahan."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ class Sum(NamedTuple):
         return cls(value, jax.tree.map(jnp.zeros_like, value) if single else None)
 
     def plus(self, change: PyTree[Array], may_be_large: bool = True) -> "Sum":
-        """The next sum. One that is added its own negative is exactly 0."""
+        """The next sum. `may_be_large` says that the change may exceed the value."""
         if self.remainder is None:
             return Sum(jax.tree.map(jnp.add, self.value, change), None)
 
@@ -34,12 +35,16 @@ class Sum(NamedTuple):
         value = jax.tree.map(jnp.add, self.value, terms)
         return Sum(value, jax.tree.map(left_over, *lax.stop_gradient((self.value, terms, value))))
 
+    def plus_jump(self, change: PyTree[Array]) -> "Sum":
+        """The same, but a change that cancels the value leaves exactly 0."""
+        return self._kept_where(lambda old, new: new != -old, change).plus(change)
+
     def replaced(self, value: PyTree[Array]) -> "Sum":
         """Entries that do not change keep their remainder."""
+        return self._kept_where(jnp.equal, value)._replace(value=value)
+
+    def _kept_where(self, test: Callable[[Array, Array], Array], other: PyTree[Array]) -> "Sum":
         if self.remainder is None:
-            return Sum(value, None)
-
-        def kept(old: Array, new: Array, remainder: Array) -> Array:
-            return jnp.where(new == old, remainder, 0)
-
-        return Sum(value, jax.tree.map(kept, self.value, value, self.remainder))
+            return self
+        kept = jax.tree.map(test, self.value, other)
+        return Sum(self.value, jax.tree.map(lambda k, r: jnp.where(k, r, 0), kept, self.remainder))

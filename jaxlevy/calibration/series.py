@@ -129,7 +129,7 @@ def transitions(
         [Fault(kept.sum() < 2, too_few, (kept.sum(),))],
         [Fault(kept[:, None] & ~(abs(xs) < np.inf), "xs" + missing, (row[:, None], xs))],
         [Fault(kept & ~(abs(ts) < np.inf), "ts" + missing, (row, ts))],
-        lost_digits("ts", t, rounding, dt / 100),
+        lost_digits("ts", t, rounding, dt / 20),
         [Fault(dt <= 0, unsorted, (last, _rows(ts, last), _rows(ts, first)))],
     )
     return enforce(Transitions(t, x, dt, dx, first, last, spare), *checks), states

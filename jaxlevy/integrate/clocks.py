@@ -63,18 +63,20 @@ class Clocks(NamedTuple):
     counts: tuple[Int[Array, ""], ...]
     # Whether a ramped jump has led the path to a rate of 0 or less.
     overshot: Bool[Array, ""]
-    # Only where a rate may grow, and the user has set no limit.
+    # Only where a rate follows the state, and the user has set no limit.
     growth: Growth | None
 
     @classmethod
-    def at_start(cls, interior: Interior | None, path: Int[Array, ""], has_rate: bool) -> "Clocks":
+    def at_start(
+        cls, interior: Interior | None, path: Int[Array, ""], may_explode: bool
+    ) -> "Clocks":
         zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         if interior is None:
             return cls((), (), (), no, None)
         pairs = [interior.first_waits(path, stream) for stream in range(len(interior.streams))]
         waits, next_waits = tuple(Sum.of(w) for w, _ in pairs), tuple(w for _, w in pairs)
         growth = (
-            Growth.at_start(interior.dtype) if has_rate and interior.max_jumps is None else None
+            Growth.at_start(interior.dtype) if may_explode and interior.max_jumps is None else None
         )
         return cls(waits, next_waits, (zero,) * len(pairs), no, growth)
 

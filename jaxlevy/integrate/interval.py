@@ -31,6 +31,8 @@ class Bridge(NamedTuple):
     height: Array
     # It stays above this. A square root's noise dies out at 0, which a bridge does not know.
     floor: Array
+    # The Brownian motion that moves it most. Entries with different ones draw their times apart.
+    main_noise: Array
 
     def extreme(self, side: Real) -> Array:
         """The bridge's maximum for `side = 1`, and its minimum for `side = -1`.
@@ -60,6 +62,7 @@ class Bridge(NamedTuple):
         rise = jnp.where(
             jnp.isinf(self.first), 1, jnp.clip(side * (level - self.first) / whole, 0, 1)
         )
+        seed = seed[0], seed[1] ^ self.main_noise
         parts = jnp.broadcast_arrays(length, rise, safe_sqrt(self.variance) / whole, *seed)
         return Passage(*lax.stop_gradient(parts))
 
@@ -154,7 +157,8 @@ class Interval(NamedTuple):
             # Entries that share their noise reach their extremes together.
             height = sum((v * self.normals[i] for i, v in enumerate(loadings)), zero)
             height *= lax.rsqrt(jnp.where(variance > 1e-30, variance, 1))
-            return Bridge(first, last, after_jump, variance, lax.stop_gradient(height), floor)
+            main = lax.argmax(abs(jnp.stack([zero, *loadings])), 0, np.uint32)
+            return Bridge(first, last, after_jump, variance, lax.stop_gradient(height), floor, main)
 
         ends = observe(self.end - inset, self.last), observe(self.end, self.after_jump)
         return jax.tree.map(bridge, floor, first, *ends, *map(slope, self.loadings))

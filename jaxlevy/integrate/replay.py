@@ -61,7 +61,7 @@ def euler(sde: AbstractEquation, x0: State, ts: Real, increments: Any) -> State:
     unsorted = "ts must be finite and sorted, got {:.7g} before {:.7g}."
     infinite = (abs(ts[1:]) == np.inf) | (abs(ts[:-1]) == np.inf)
     faults = [Fault(~(ts[1:] >= ts[:-1]) | infinite, unsorted, (ts[:-1], ts[1:]))]
-    faults += lost_digits("ts", ts[-1], unit, (ts[-1] - ts[0]) / max(100, 4 * len(ts)))
+    faults += lost_digits("ts", ts, unit, (ts[-1] - ts[0]) / max(100, 4 * len(ts)))
     faults += [
         Fault(~jnp.isfinite(dz), "increments must be finite, got {:.7g}.", (dz,)) for dz in noise
     ]

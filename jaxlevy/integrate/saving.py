@@ -93,8 +93,8 @@ def _locate(
         step = xp.searchsorted(times[1:-1], ts, side="right").astype(np.int32)
         length = xp.diff(times)[step]
         fraction = xp.clip((ts - times[step]) / length, 0, 1)
-    to_end = (fraction >= 0.5) & ((1 - fraction) * length <= rounding)
-    to_start = (step > 0) & (fraction * length <= rounding)
+    near = xp.minimum(rounding / length, 1 / 16)
+    to_end, to_start = 1 - fraction <= near, (step > 0) & (fraction <= near)
     return step + to_end.astype(np.int32), xp.where(to_start | to_end, 0, fraction)
 
 
@@ -118,16 +118,18 @@ def as_saving(save_at: Any, t0: Real, t1: Real, grid: Any, steps: int, dtype: DT
     traced, xp = is_traced((ts, t0, t1, times)), numpy_for((ts, t0, t1, times))
     if traced:
         ts, t0, t1, times = refuse_derivative((ts, t0, t1, times), _MOVING_TIMES)
-    # Times that differ by no more than their own rounding are the same time.
-    rounding = 2 * max(units) * xp.maximum(abs(t0), abs(ts))
+    slack = 2 * max(units) * xp.maximum(abs(t0), abs(t1))
+    apart = xp.minimum(xp.diff(ts, prepend=-np.inf), (t1 - t0) / max(steps, 25))
     outside = "save_at must lie between t0={:.10g} and t1={:.10g}, got {:.10g}."
     unsorted = "save_at must be sorted, got {:.10g} before {:.10g}."
     faults = [
-        *lost_digits("save_at", ts[-1], units[0], (t1 - t0) / 100),
-        Fault(~((ts >= t0 - rounding) & (ts <= t1 + rounding)), outside, (t0, t1, ts)),
+        Fault(~((ts >= t0 - slack) & (ts <= t1 + slack)), outside, (t0, t1, ts)),
         Fault(ts[1:] < ts[:-1], unsorted, (ts[:-1], ts[1:])),
+        *lost_digits("save_at", ts, units[0], apart / 4),
     ]
     ts = enforce(ts, faults)
+    # Times that differ by no more than their own rounding are the same time.
+    rounding = max(units) * (abs(ts) + (2 * abs(ts - t0) if times is None else 0))
     step, fraction = _locate(ts, t0, t1, times, steps, rounding)
     fraction = xp.minimum(fraction.astype(dtype), 1 - np.finfo(dtype).epsneg)
     return SavedTimes(ts.astype(dtype), step, steps, fraction if traced or fraction.any() else None)

@@ -43,7 +43,7 @@ from .simulation import join_blocks, scan_blocks
 from .solution import Solution, SolutionAtExactTimes
 from .status import Cause, Status
 from .times import exact_labels, from_start, is_late, without_passages
-from .trackers import AbstractPassage, AbstractTracker, as_trackers
+from .trackers import AbstractTracker, as_trackers
 
 
 @noting_mesh
@@ -123,13 +123,12 @@ def simulate(
     # Without `throw`, a start that is not finite or is below its floor fails as its own path.
     x0 = x0 if throw else nan_below_floor(sde, x0)
     options = {"scheme": scheme, "solver": solver, "track": track, "mesh": mesh, "throw": throw}
-    # Passage times from a late start are counted from 0, if nothing else reads the time.
-    shifted = is_late(time_grid) and any(isinstance(t, AbstractPassage) for t in track.values())
+    # From a late start, time is counted from 0 if none of the user's code reads it.
+    shifted = is_late(time_grid)
     if shifted:
         with throwing(throw):
-            shifted = not stage_model(
-                sde, solver, without_passages(track), one, dtype, mesh
-            ).reads_time
+            watching = stage_model(sde, solver, without_passages(track), one, dtype, mesh)
+        shifted = not watching.reads_time
     own_grid = time_grid.from_zero() if shifted else time_grid
     simulation, noise_check = prepare(
         sde, x0, own_grid, key, saving=saving, points=points, **options
@@ -155,9 +154,7 @@ def simulate(
         tracked = from_start(solution.tracked, track, t0, time_grid, solver.follows_jumps)
         solution = dataclasses.replace(solution, tracked=tracked)
     exact = exact_labels(save_at, t0, t1, grid, time_grid)
-    return (
-        solution if exact is None else SolutionAtExactTimes(**vars(solution), exact=exact.tobytes())
-    )
+    return solution if exact is None else SolutionAtExactTimes.of(solution, exact)
 
 
 def increments(

@@ -62,12 +62,21 @@ class Solution(eqx.Module):
 
 
 class SolutionAtExactTimes(Solution):
-    """One whose `ts` need float64. They are static, since `jit` would round an array."""
+    """One whose `ts` need float64. They are held as two float32, which `jit` does not round."""
 
-    exact: bytes = eqx.field(static=True, default=b"")
+    ts_remainder: Float[Array, "..."] = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, solution: Solution, ts: np.ndarray) -> Solution:
+        rounded = ts.astype(np.float32)
+        fields: Any = vars(solution) | {"ts": rounded, "ts_remainder": np.float32(ts - rounded)}
+        return cls(**fields)
 
     def __getattribute__(self, name: str) -> Any:
-        return np.frombuffer(self.exact).copy() if name == "ts" else super().__getattribute__(name)
+        value = super().__getattribute__(name)
+        if name != "ts" or not eqx.is_array(value) or not is_readable((value, self.ts_remainder)):
+            return value
+        return np.asarray(value, np.float32).astype(np.float64) + np.asarray(self.ts_remainder)
 
 
 def _show(value: np.ndarray) -> str:

@@ -100,7 +100,9 @@ class Stepper(NamedTuple):
 
     def init(self, t0: Scalar, x0: State) -> PathState:
         tracked = self.model.trackers.init(t0, x0) if self.model.trackers else {}
-        clocks = Clocks.at_start(self.interior, self.path, any(self.model.has_rate))
+        rates, leaves = self.model.rates, range(1, 1 + len(jax.tree.leaves(x0)))
+        may_explode = rates is not None and any(map(rates.reads, leaves))
+        clocks = Clocks.at_start(self.interior, self.path, may_explode)
         return PathState(Sum.of(x0), tracked, clocks, Status.at_start(t0.dtype))
 
     def step(self, state: PathState, step: Step, increments: Increments) -> PathState:
@@ -224,7 +226,7 @@ class Stepper(NamedTuple):
         moved, status = self.move(here, step, jump.span, jump.increments)
 
         change, off = self._jump_change(here, step, jump, t, moved.value)
-        after, old = moved.plus(change), here.state
+        after, old = moved.plus_jump(change), here.state
         tracked = self._track(here, step, jump.span, t, moved.value, after.value)
         position, tracked, status = choose(
             due, (after, tracked, status), (old.position, old.tracked, old.status)

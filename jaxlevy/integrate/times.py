@@ -32,7 +32,7 @@ def coarse_times(grid: TimeGrid, what: str) -> Fault:
     bad = (horizon > 0) & (blurred | (apart > horizon / 100))
     message = (
         f"{what}, and from t0={{:.10g}} to t1={{:.10g}} the times of {grid.dtype} are up to "
-        "{:.3g} apart, which is too coarse for these steps. " + FINER_TIMES
+        "{:.3g} apart, which is too coarse for this run. " + FINER_TIMES
     )
     return Fault(bad, message, (grid.t0, grid.t1, apart))
 
@@ -40,7 +40,7 @@ def coarse_times(grid: TimeGrid, what: str) -> Fault:
 def is_late(grid: TimeGrid) -> bool:
     """Whether the times are concrete, and lose much of their precision to `t0`."""
     horizon = grid.spacing.horizon
-    return not is_traced(grid) and bool(spacing_at(grid.t0) > min(horizon / 10_000, 1) > 0)
+    return not is_traced(grid) and bool(spacing_at(grid.t0) > min(horizon / 1000, 1) > 0)
 
 
 def without_passages(track: Trackers) -> Trackers:
@@ -60,7 +60,9 @@ def from_start(
         exact = {n: np.float64(t0) + np.asarray(wait, np.float64) for n, wait in waits.items()}
         return tracked | exact
     fault = coarse_times(grid, "Under a JAX transformation a passage time is a JAX array")
-    raise_known([fault._replace(bad=fault.bad | (continuous and spacing_at(grid.t0) > 1))])
+    # In continuous time, a passage can take far less than a step.
+    blurred = continuous and spacing_at(grid.t0) > max(1, grid.spacing.horizon / 1e5)
+    raise_known([fault._replace(bad=fault.bad | blurred)])
     return tracked | {n: jnp.add(grid.t0, wait) for n, wait in waits.items()}
 
 
@@ -76,4 +78,4 @@ def exact_labels(
     moved, gaps = abs(exact.astype(grid.dtype) - exact), np.diff(exact, prepend=float(t0))
     # Times that differ only in the last digits of float64 are one time.
     merged = (np.maximum(moved, np.append(0, moved[:-1])) > gaps / 4) & (gaps > 1e-12 * abs(exact))
-    return exact if merged.any() or (is_late(grid) and moved.any()) else None
+    return exact if merged.any() or is_late(grid) else None

@@ -6,7 +6,7 @@ exponential with an atom at 0. The formulas are arranged to hold at a volatility
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -36,6 +36,8 @@ class _Step(NamedTuple):
     mean: Array
     volatility: Array
     dt: Array
+    # s² / (volatility² dt).
+    spread: Array
     exponential: Bool[Array, "..."]
     # The squared normal: the surprise is `linear * dW + square * (dW² - dt)`.
     linear: Array
@@ -87,7 +89,7 @@ def _step(speed: Array, level: Array, volatility: Array, x: Array, dt: Array) ->
     damping = exprel(-speed * dt)
     pull = speed * dt * damping  # 1 - exp(-speed dt)
     mean = x + (level - x) * pull
-    # s² / (volatility² dt). Where another term has pushed `x` below 0, only the pull acts.
+    # Where another term has pushed `x` below 0, only the pull acts.
     spread = damping * (x * (1 - pull) + level * pull / 2)
     noisy = (x >= 0) & (mean > 1e-15)
     spread, inverse_mean = jnp.where(noisy, spread, 0), 1 / jnp.where(noisy, mean, 1)
@@ -98,7 +100,7 @@ def _step(speed: Array, level: Array, volatility: Array, x: Array, dt: Array) ->
     centre = jnp.sqrt(1 - jnp.where(exponential, 0, psi) / 2)
     inverse = 1 / (1 + centre)
     linear, square = safe_sqrt(2 * spread * centre * inverse), relative * inverse / 2
-    return _Step(mean, volatility, dt, exponential, linear, square, psi)
+    return _Step(mean, volatility, dt, spread, exponential, linear, square, psi)
 
 
 class CIR(AbstractEquation):
@@ -165,16 +167,33 @@ class CIR(AbstractEquation):
         return step.value(step.surprise(dw)) - x
 
 
-def _between_ends(u: Array) -> tuple[Array, Array]:
-    """What its two ends say of the variance's average `A` over a step, for `u = speed * dt`.
+def _average_given_end(
+    u: Array, level: Array, x: Array, spread: Array
+) -> tuple[Array, Array, Array]:
+    """The variance's average `A` over a step, by regression on its end. `u` is `speed * dt`.
 
-    The mean of `A` has the weight `w = tanh(u / 2) / u` on each end, and the rest on the long-run
-    mean. The variance of `A` is `volatility² A dt q`, with `q = (1 - 2 w) / u²`. Returns `w`, `q`.
+    Returns the mean of `A`, its slope in the end, and the variance that is left, over
+    `volatility² dt` times the mean. All follow from the exact second moments of the two.
     """
-    damping, small = exprel(-u), u < 0.5
-    weight = damping / (2 - u * damping)
-    series = horner([1 / 12, -1 / 120, 17 / 20160, -31 / 362880], jnp.where(small, u, 0) ** 2)
-    return weight, jnp.where(small, series, (1 - 2 * weight) / jnp.where(small, 1, u) ** 2)
+    small = u < 0.5
+    near, far = jnp.where(small, -u, 0), jnp.where(small, 1, u)
+    decay = jnp.exp(-far)
+
+    def over_cube(value: Array, times_factorial: Callable[[int], int]) -> Array:
+        """`value / u³`, by its series in `-u` where it would cancel."""
+        series = [times_factorial(n) / math.factorial(n + 3) for n in range(8)]
+        return jnp.where(small, horner(series, near), value / far**3)
+
+    lag = over_cube(far * (far - 1 + decay), lambda n: n + 3)
+    of_start = over_cube(1 - decay**2 - 2 * far * decay, lambda n: 2 ** (n + 3) - 2 * (n + 3))
+    of_both = over_cube(far - (1 - decay) * (3 - decay) / 2, lambda n: 2 ** (n + 2) - 2)
+    mean = x + (level - x) * (u * lag)
+    covariance = x * (jnp.exp(-u) * lag) + level * (u * of_start / 2)
+    variance = x * of_start + level * (of_both - of_start)
+    noisy = spread > 1e-15
+    slope = jnp.where(noisy, covariance / jnp.where(noisy, spread, 1), 0)
+    left = (variance - slope * covariance) / jnp.where(noisy, mean, 1)
+    return mean, slope, jnp.where(noisy & (left > 0), left, 0)
 
 
 def _shaped(z: Array, deviation: Array, skew: Array, tails: Array) -> Array:
@@ -258,8 +277,8 @@ class Heston(AbstractEquation):
         step = _step(speed, self.mean, self.volatility, old, dt)
         surprise = step.surprise(dw)
         new = step.value(surprise)
-        weight, unexplained = _between_ends(speed * dt)
-        average = jnp.maximum(weight * (old + new) + (1 - 2 * weight) * self.mean, 0)
+        expected, weight, unexplained = _average_given_end(speed * dt, self.mean, old, step.spread)
+        average = jnp.maximum(expected + weight * self.volatility * surprise, 0)
         # The variance's own equation turns its integral `I` into that of sqrt(V) dW. So the price
         # shares the surprise, and by `leverage` also the part of `I` that the two ends leave open.
         leverage = (rho * speed - self.volatility / 2) * dt
@@ -271,7 +290,7 @@ class Heston(AbstractEquation):
 
         # Over a long step that open part also gives the price a skew, and heavy tails.
         def either() -> Array:
-            long = (speed * dt > _LONG_STEP) & (variance > 1e-12)
+            long = (speed * dt > _LONG_STEP) & (variance > 1e-12) & (average > 1e-12)
             time, mean, spread = (jnp.where(long, v, 1) for v in (dt, average, variance))
             fade, deviation = jnp.clip(speed * dt / _LONG_STEP - 1, 0, 1), jnp.sqrt(spread * time)
             skew = 3 * leverage * self.volatility * time * unexplained / deviation

@@ -44,6 +44,23 @@ def test_saved_times_from_a_late_start_are_those_asked_for(options, seconds, und
     np.testing.assert_allclose(path.xs, seconds, rtol=1e-6)
 
 
+def test_solutions_from_late_starts_can_be_stacked_and_mapped():
+    def call(t0, x0=0.0):
+        return run(CLOCK, x0, t0 + 60, None, t0=t0, steps=2, save_at="steps")
+
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), call(NOW), call(NOW + 60))
+    assert (both.ts - NOW).tolist() == [[0, 30, 60], [60, 90, 120]]
+    assert (jax.vmap(lambda x0: call(NOW, x0))(jnp.zeros(2)).ts - NOW).tolist() == [[0, 30, 60]] * 2
+
+
+def test_a_time_after_a_long_burn_in_is_not_moved():
+    times, grid = jnp.array([3e-4, 8e-3]), [-1e4, 0, 1e-4, 1e-2, 1]
+    after = jl.Drift(lambda t, x: 1.0 * (t >= 0))
+    np.testing.assert_allclose(
+        run(after, 0.0, 1.0, None, t0=-1e4, grid=grid, save_at=times).xs, times, rtol=1e-5
+    )
+
+
 def test_saved_times_that_float32_would_merge_stay_apart():
     times = [1e8, 1e8 + 1, 1e8 + 2]
     assert run(CLOCK, 0.0, 2e8, None, steps=2, save_at=times).ts.tolist() == times
@@ -131,6 +148,20 @@ def test_a_late_start_that_jit_has_rounded_is_refused():
         jax.jit(lambda t0: run(CLOCK, 0.0, t0 + 300, t0=t0, steps=4).final)(NOW).block_until_ready()
 
 
+def test_julian_days_in_float32_are_refused_unless_they_are_whole():
+    def final(t0, t1):
+        return run(CLOCK, 0.0, jnp.float32(t1), None, t0=jnp.float32(t0), steps=4).final
+
+    assert final(2_460_000, 2_460_002) == 2
+    with pytest.raises(ValueError, match=r"t0 came as float32.*0.25 apart"):
+        final(2_460_000.5, 2_460_000.9)
+
+
+def test_an_estimate_reads_late_passage_times_in_full():
+    paths = run(CLOCK, 0.0, NOW + 600, 8, t0=NOW, steps=600, track={"hit": jl.FirstPassage(49.5)})
+    assert jl.estimate(lambda path: path.tracked["hit"] - NOW, paths).value == 50
+
+
 def test_given_noise_takes_unix_times():
     ts = NOW + np.array([0.0, 1.0, 1.0, 30.0])
     np.testing.assert_allclose(jl.euler(CLOCK, 0.0, ts, ()), ts - NOW, rtol=1e-6)
@@ -172,6 +203,18 @@ def test_a_jump_to_zero_lands_on_zero():
     growth = jl.Jumps(jl.Merton(50.0, 0.0, 0.3), rate=lambda t, x: 1.0 * (x != 0))
     crash = jl.Jumps(UNIT, size=lambda t, x, z: -x)
     assert_mean(run(growth + crash, 1.0, 1.0, 2**14, steps=1).final == 0, -np.expm1(-1))
+
+
+def test_a_jump_to_zero_drops_a_remainder():
+    creep, crash = jl.Drift(lambda t, x: 5e-8 * x), jl.Jumps(UNIT, size=lambda t, x, z: -x)
+    final = np.asarray(run(creep + crash, 1.0, 1.0, steps=1).final)
+    assert set(final) == {0, 1}
+
+
+@pytest.mark.slow
+def test_a_rate_that_ignores_the_state_never_explodes():
+    rising = jl.Jumps(UNIT, rate=lambda t, x: 8e6 * t**3)
+    assert_mean(run(rising, 0.0, 1.0, 8, steps=1000).final, 2e6)
 
 
 @pytest.mark.slow

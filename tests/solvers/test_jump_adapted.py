@@ -66,6 +66,12 @@ def test_passage_times_and_the_maximum_lie_on_one_path(steps, dtype):
     assert_mean((seen["max"][early] > 1.2) - beyond, 0)
 
 
+def test_independent_entries_have_independent_passage_times():
+    sde = jl.SDE(jl.Diagonal(jl.Constant(1.0)), jl.Independent(BROWNIAN, BROWNIAN))
+    hit = run(sde, [0.0, 0.0], track={"hit": jl.FirstPassage(0.5)}).tracked["hit"]
+    assert_mean((hit < 0.2).all(axis=1), passage_probability(0.5, 0, 1, 0.2) ** 2)
+
+
 def test_an_early_passage_in_one_long_step_has_its_law():
     track, times = {"hit": jl.FirstPassage(1.0)}, np.array([0.2, 1.0, 30.0])
     hit = run(jl.SDE(jl.Constant(1.0), BROWNIAN), t1=1e7, track=track).tracked["hit"]

@@ -101,6 +101,14 @@ def test_calls_are_right_when_the_variance_reverts_within_a_step(
     assert_mean(np.maximum(prices - strikes, 0), [1, *truth], slack=np.array([0, 3e-4, 3e-4, 3e-4]))
 
 
+@pytest.mark.parametrize(("speed", "start"), [(4.0, 0.25), (4.0, 0.002), (1.0, 0.25), (0.4, 0.25)])
+def test_a_long_step_is_right_from_far_off_the_mean(speed, start, dtype):
+    model = speed, 0.04, 0.15, -0.9
+    final = run(jl.Heston(*model), [0.0, start], steps=1, paths=2**20).final[:, 0]
+    truth = call_price(lambda s: heston_transform(s, *model, start, 1), 1.0)
+    assert_mean(np.maximum(np.exp(final) - 1, 0), truth, slack=2e-4)
+
+
 @pytest.mark.optimised
 def test_derivatives_are_right_over_a_long_step():
     point = np.array([20.0, 0.04, 0.5, -0.7])
