@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.arrays import common_dtype
 from .._core.raising import throwing
 from .._core.sharding import WHOLE, plain_jit
 from .._core.staging import Staged, stage
@@ -45,6 +46,7 @@ def path_event_size(
     fn: Callable[[Solution], Array], ts: Array, t0: Any, paths: Paths, values: Array, **options: Any
 ) -> Array:
     """`event_size` for a function of a `Solution`. No event can change a state saved at `t0`."""
+    dtype = common_dtype(ts)
 
     def held_at_start(probed: Array, xs: Array) -> Array:
         return jnp.where((ts == t0).reshape(1, -1, *[1] * (xs.ndim - 2)), _first(xs), probed)
@@ -55,9 +57,9 @@ def path_event_size(
         xs = jax.tree.map(held_at_start, xs, paths[1])
         # Made-up paths may be outside what `fn` accepts, which is no fault of the user's.
         with throwing(False), jax.debug_nans(False), jax.debug_infs(False):
-            return over_batch(fn, ts, (final, xs, tracked, ok)).astype(ts.dtype)
+            return over_batch(fn, ts, (final, xs, tracked, ok)).astype(dtype)
 
-    size = event_size(on_probes, paths[:3], values.astype(ts.dtype), **options)
+    size = event_size(on_probes, paths[:3], values.astype(dtype), **options)
     return jnp.ones_like(size) if values.dtype == bool else size
 
 

@@ -2,11 +2,15 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import common_dtype, is_eager, is_traced, on_host
 from .._core.faults import Fault, compiled
 from ..integrate.solution import Solution
 from .estimate import Estimate, from_samples
@@ -49,11 +53,21 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
             "to simulate, or use jax.vmap over several batches."
         )
 
+    def is_rounded(leaf: Any) -> bool:
+        return (
+            isinstance(leaf, np.ndarray) and jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype
+        )
+
+    # Passage times from a late start are NumPy's float64.
+    if any(map(is_rounded, jax.tree.leaves(solution.tracked))) and is_eager(solution):
+        with jax.enable_x64(True):
+            found = estimate(fn, solution)
+        return found if is_traced(found) else on_host(found)
     of_path, ts = functools.partial(checked_value, fn), solution.ts
     paths = solution.final, solution.xs, solution.tracked, solution.ok
     values = over_batch(of_path, ts, paths)
     event = path_event_size(of_path, ts, 0, paths, values)
-    return _mean(values.astype(ts.dtype), event, solution.ok, solution.copies)
+    return _mean(values.astype(common_dtype(ts)), event, solution.ok, solution.copies)
 
 
 @compiled

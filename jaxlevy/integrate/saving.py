@@ -119,13 +119,15 @@ def as_saving(save_at: Any, t0: Real, t1: Real, grid: Any, steps: int, dtype: DT
     if traced:
         ts, t0, t1, times = refuse_derivative((ts, t0, t1, times), _MOVING_TIMES)
     slack = 2 * max(units) * xp.maximum(abs(t0), abs(t1))
-    apart = xp.minimum(xp.diff(ts, prepend=-np.inf), (t1 - t0) / max(steps, 25))
+    # From a late start, a time must tell one step from the next.
+    parts = xp.where(abs(t0) > t1 - t0, max(4.0 * steps, 100.0), 100.0)
     outside = "save_at must lie between t0={:.10g} and t1={:.10g}, got {:.10g}."
     unsorted = "save_at must be sorted, got {:.10g} before {:.10g}."
     faults = [
         Fault(~((ts >= t0 - slack) & (ts <= t1 + slack)), outside, (t0, t1, ts)),
         Fault(ts[1:] < ts[:-1], unsorted, (ts[:-1], ts[1:])),
-        *lost_digits("save_at", ts, units[0], apart / 4),
+        *lost_digits("save_at", ts, units[0], (t1 - t0) / parts),
+        *lost_digits("save_at", ts[1:], units[0], (ts[1:] - ts[:-1]) / 4),
     ]
     ts = enforce(ts, faults)
     # Times that differ by no more than their own rounding are the same time.
