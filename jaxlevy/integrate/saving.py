@@ -120,13 +120,14 @@ def as_saving(save_at: Any, t0: Real, t1: Real, grid: Any, steps: int, dtype: DT
         ts, t0, t1, times = refuse_derivative((ts, t0, t1, times), _MOVING_TIMES)
     slack = 2 * max(units) * xp.maximum(abs(t0), abs(t1))
     # From a late start, a time must tell one step from the next.
-    parts = xp.where(abs(t0) > t1 - t0, max(4.0 * steps, 100.0), 100.0)
+    span = t1 - t0
+    needed = xp.where(abs(t0) > span, span / max(4 * steps, 100), span / 100)
     outside = "save_at must lie between t0={:.10g} and t1={:.10g}, got {:.10g}."
     unsorted = "save_at must be sorted, got {:.10g} before {:.10g}."
     faults = [
         Fault(~((ts >= t0 - slack) & (ts <= t1 + slack)), outside, (t0, t1, ts)),
         Fault(ts[1:] < ts[:-1], unsorted, (ts[:-1], ts[1:])),
-        *lost_digits("save_at", ts, units[0], (t1 - t0) / parts),
+        *lost_digits("save_at", ts, units[0], needed),
         *lost_digits("save_at", ts[1:], units[0], (ts[1:] - ts[:-1]) / 4),
     ]
     ts = enforce(ts, faults)
