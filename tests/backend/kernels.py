@@ -1,6 +1,9 @@
 """Runs a compiled kernel on guarded buffers, and compares it with XLA."""
 
 import ctypes
+import mmap
+import os
+from ctypes import c_void_p
 
 import jax
 import numpy as np
@@ -8,32 +11,36 @@ import numpy as np
 from jaxlevy._backend.kernel import Layout
 from jaxlevy._backend.kernel.build import build
 
-GUARD = 256
 SHARED, OWN = Layout(by_group=False, by_path=False), Layout(by_group=False, by_path=True)
 
 
 class Guarded:
-    """An array between two runs of bytes that nothing may change. Read as floats, they are NaN."""
+    """An array that ends at a page whose use stops the process, even if a read is thrown away.
+
+    Before it are bytes that nothing may change, NaN as floats, and then another such page.
+    """
 
     def __init__(self, shape, dtype, value=None):
-        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        whole = np.full(size + 2 * GUARD + 64, 0xFF, np.uint8)
-        start = GUARD + -whole.ctypes.data % 64
-        self.guards = whole[:start], whole[start + size :]
-        self.address = whole.ctypes.data + start
-        self.array = whole[start : start + size].view(dtype).reshape(shape)
+        size, page = int(np.prod(shape)) * np.dtype(dtype).itemsize, mmap.PAGESIZE
+        end = (size // page + 2) * page
+        whole = np.frombuffer(mmap.mmap(-1, end + page), np.uint8)
+        whole[:] = 0xFF
+        for start in (0, end) if os.name == "posix" else ():
+            assert ctypes.CDLL(None).mprotect(c_void_p(whole.ctypes.data + start), page, 0) == 0
+        self.guard, self.address = whole[page : end - size], whole.ctypes.data + end - size
+        self.array = whole[end - size : end].view(dtype).reshape(shape)
         if value is not None:
             self.array[...] = value
 
     def is_intact(self):
-        return all((guard == 0xFF).all() for guard in self.guards)
+        return (self.guard == 0xFF).all()
 
 
 def launch(kernel, inputs, outputs, paths, ranges=None, group=0, interrupt=None):
     """Fills `outputs`, which are guarded."""
     given = [Guarded(x.shape, x.dtype, x) for x in inputs]
     scratch, buffers = Guarded((kernel.scratch,), np.uint8), [*given, *outputs]
-    pointers = (ctypes.c_void_p * len(buffers))(*(buffer.address for buffer in buffers))
+    pointers = (c_void_p * len(buffers))(*(buffer.address for buffer in buffers))
     interrupt = np.zeros(1, np.uint8) if interrupt is None else interrupt
     for first, stop in ranges or [(0, paths)]:
         kernel.run(pointers, scratch.address, paths, group, first, stop, interrupt.ctypes.data)

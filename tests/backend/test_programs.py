@@ -80,6 +80,15 @@ def test_nested_loops_and_branches_keep_to_their_lanes(size, dtype):
     assert_agrees(program, [NUMBERS, x], [x[0]], roundings=1, lanes=(8, 1))
 
 
+@pytest.mark.parametrize("shape", [(), (2,), (3,), (7,), (16,), (5, 3), (40,)])
+def test_the_last_block_reads_only_its_own_paths(shape, dtype):
+    def program(n, x):
+        return x + 1, jnp.atleast_1d(x)[n % 3 % len(jnp.atleast_1d(x))]
+
+    x = normals(PATHS, *shape, dtype=dtype)
+    assert_agrees(program, [NUMBERS, x], lanes=(4, 16, 32, 64))
+
+
 def test_any_path_counts_only_the_lanes_at_work():
     def program(n):
         def count():

@@ -23,6 +23,16 @@ _DOUBLE = np.dtype(np.float64)
 _NAMES = "paths", "group", "first", "stop"
 
 
+class _OwnRows(Buffer):
+    """A block's rows of an input. The last block has fewer, so no lane reads beyond its own."""
+
+    def _permuted(self, index: Index) -> None:
+        return None
+
+    def _rows(self, start: Any, count: int) -> Values:
+        return self.code.gather_rows(self.pointer, start, count, self.dtype)
+
+
 class _Total(Buffer):
     """An output in `float64`. Whatever a `live` lane writes to it is added."""
 
@@ -130,7 +140,7 @@ def write_blocks(
         for var in (var for var in path.params if var in needed and var in inputs):
             if var in sources:
                 rows = Array(code, (code.lanes, *var.shape), var.dtype, False)
-                given[var] = row(Buffer(rows, at(sources[var], var, first)), lane)
+                given[var] = row(_OwnRows(rows, at(sources[var], var, first)), lane)
             else:
                 value = code.binary("add", code.convert(first, INDEX), lane)
                 given[var] = Entries(code, (), var.dtype, [code.convert(value, var.dtype)])
