@@ -22,6 +22,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+from .._core.staging import type_of
+
 T = TypeVar("T")
 Mask = tuple[bool, ...]
 Function = Callable[..., Sequence[Array]]
@@ -115,10 +117,7 @@ class Program:
         return trace(path, NUMBER, *types)
 
     def _path_types(self) -> list[list[jax.ShapeDtypeStruct]]:
-        return [
-            [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
-            for avals in (self.jaxpr.in_avals[1:], self.jaxpr.out_avals)
-        ]
+        return [[*map(type_of, side)] for side in (self.jaxpr.in_avals[1:], self.jaxpr.out_avals)]
 
     @remembered
     def pruned(self, used: Mask) -> "Program":
