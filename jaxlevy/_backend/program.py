@@ -17,11 +17,11 @@ from typing import Any, TypeVar
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+from .._core.derivatives import noting_tangents
 from .._core.staging import type_of
 
 T = TypeVar("T")
@@ -150,7 +150,7 @@ class Program:
 
         def both(function: Function, _: Any, args: Sequence[Array]) -> Sequence[Array]:
             def noted(*args: Array) -> Sequence[Array]:
-                return _noting_tangents(function(*args), moved)
+                return noting_tangents(function(*args), moved)
 
             values, tangents = push(noted, args[:count], args[count:])
             return [*values, *compress(tangents, moved)]
@@ -210,18 +210,3 @@ class Program:
         inputs = tuple((flag, *axes) for flag, axes in zip(mapped, self.inputs, strict=True))
         outputs = tuple((True, *axes) for axes in self.outputs)
         return Program(self.jaxpr, inputs, outputs, (size, *self.groups), (self, batch))
-
-
-def _noting_tangents(values: Sequence[Array], moved: list[bool]) -> list[Array]:
-    """The identity. Its derivative notes in `moved` which tangents are not known to be 0."""
-
-    def rule(index: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-        moved[index] = not isinstance(tangents[0], SymbolicZero)
-        return primals[0], tangents[0]
-
-    identity = jax.custom_jvp(lambda index, value: value, nondiff_argnums=(0,))
-    identity.defjvp(rule, symbolic_zeros=True)
-    return [
-        identity(index, value) if jnp.issubdtype(value.dtype, jnp.inexact) else value
-        for index, value in enumerate(values)
-    ]

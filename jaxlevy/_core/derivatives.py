@@ -1,12 +1,13 @@
 """Control over what automatic differentiation sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
@@ -73,6 +74,32 @@ def add_derivative(value: Array, other: Array, factor: Array) -> Array:
 def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     own, other = or_zeros(tangents[0], primals[0]), tangents[1]
     return add_derivative(*primals), own if other is None else own + other * primals[2]
+
+
+@durable_jvp
+def only_derivative(value: Array) -> Array:
+    """0, with the derivative of `value`. A pass that takes none need not compute the value."""
+    return jnp.zeros_like(value)
+
+
+@only_derivative.defjvp
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), or_zeros(tangents[0], primals[0])
+
+
+def noting_tangents(values: Sequence[Array], moved: list[bool]) -> list[Array]:
+    """The identity. Its derivative notes in `moved` which tangents are not known to be 0."""
+
+    def rule(index: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+        moved[index] = not isinstance(tangents[0], SymbolicZero)
+        return primals[0], tangents[0]
+
+    identity = jax.custom_jvp(lambda index, value: value, nondiff_argnums=(0,))
+    identity.defjvp(rule, symbolic_zeros=True)
+    return [
+        identity(index, value) if jnp.issubdtype(value.dtype, jnp.inexact) else value
+        for index, value in enumerate(values)
+    ]
 
 
 def frozen(tree: T) -> T:

@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from .derivatives import noting_tangents
 from .paths import any_path, reaches_outside
 
 S = TypeVar("S")
@@ -32,7 +33,7 @@ def repeat(
     body: Callable[[S], S],
     state: S,
     second_order: str,
-    only_adds: bool = False,
+    sums: Callable[[S], PyTree] = lambda state: (),
 ) -> S:
     """`while going(state): state = body(state)`, for one path.
 
@@ -41,8 +42,8 @@ def repeat(
         body: One round. It also runs on a path that is done, whose results it must not change.
         state: A pytree of arrays.
         second_order: The message with which a second derivative is refused.
-        only_adds: A promise that each entry of the state either has no derivative, or is a sum
-            that the rounds add to and do not read. A reverse pass then stores nothing.
+        sums: The part of the state that the rounds add to and do not read. If the rest has no
+            derivative, a reverse pass stores nothing.
     """
     leaves, structure = jax.tree.flatten(state)
 
@@ -57,7 +58,9 @@ def repeat(
     def run(constants: Arrays, carry: Arrays) -> Arrays:
         return jax.core.eval_jaxpr(jaxpr, constants, *carry[1:])
 
-    loop = _Loop(run, len(constants), only_adds, second_order, frozenset(program.effects))
+    places = structure.unflatten(range(len(constants) + 1, len(constants) + 1 + len(leaves)))
+    added_to = tuple(jax.tree.leaves(sums(places)))
+    loop = _Loop(run, len(constants), added_to, second_order, frozenset(program.effects))
     bind = (
         loop.value if reaches_outside(loop.effects) else functools.partial(_loop_p.bind, call=loop)
     )
@@ -70,7 +73,8 @@ class _Loop:
 
     one_round: Callable[[Arrays, Arrays], Arrays]
     constants: int
-    only_adds: bool
+    # The places of the operands that are sums.
+    sums: tuple[int, ...]
     second_order: str
     effects: frozenset[Any]
 
@@ -99,6 +103,7 @@ class _Derivative:
 
     loop: _Loop
     moving: tuple[int, ...]
+    only_adds: bool
     transposed: bool = False
     # The `in_axes` of each `vmap` around it, the innermost first.
     batches: tuple[tuple[int | None, ...], ...] = ()
@@ -140,7 +145,7 @@ class _Derivative:
             totals = map(lax.add, vector[:moving_constants], parts)
             return after, [*totals, *parts[moving_constants:]]
 
-        if not self.loop.only_adds:
+        if not self.only_adds:
             return _backwards(advance, lambda *both: pull_round(*both)[1], start, vector, rounds)
 
         def add_round(both: tuple[Arrays, list[Array]]) -> tuple[Arrays, list[Array]]:
@@ -217,16 +222,39 @@ def _batch_loop(operands: Arrays, axes: Any, *, call: _Loop) -> tuple[list[Array
     return _loop_p.bind(*operands, call=loop), [None, *axes[call.constants :]]
 
 
+def _moves_only_sums(loop: _Loop, operands: Arrays, moving: Sequence[int]) -> bool:
+    """Whether tangents in the `moving` operands reach no other part of the carry."""
+    count, moved = loop.constants, [False] * (len(operands) - loop.constants)
+    if not loop.sums or any(place >= count and place not in loop.sums for place in moving):
+        return False
+
+    def push(*operands: Array) -> None:
+        def run(values: list[Array]) -> list[Array]:
+            given = _replaced(operands, moving, values)
+            return noting_tangents(loop.one_round(given[:count], given[count:]), moved)
+
+        jax.jvp(run, *[([operands[place] for place in moving],)] * 2)
+
+    jax.eval_shape(push, *operands)
+    return all(count + number in loop.sums for number in np.flatnonzero(moved))
+
+
 def _loop_jvp(primals: Arrays, tangents: Any, *, call: _Loop) -> tuple[list[Array], list[Any]]:
     results = _loop_p.bind(*primals, call=call)
+    given = [place for place, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)]
+    only_adds = _moves_only_sums(call, primals, given)
+    carried = call.sums if only_adds else range(call.constants, len(primals))
     moving = tuple(
         place
-        for place, (value, dot) in enumerate(zip(primals, tangents, strict=True))
-        if jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
-        and (place >= call.constants or not isinstance(dot, ad.Zero))
+        for place in sorted({*given, *carried})
+        if jnp.issubdtype(jax.typeof(primals[place]).dtype, jnp.inexact)
     )
     vector = [ad.instantiate_zeros(tangents[place]) for place in moving]
-    pushed = _derivative_p.bind(results[0], *primals, *vector, call=_Derivative(call, moving))
+    # Sums need no count of the rounds, and so no pass of their own to find it.
+    rounds = jnp.zeros_like(results[0]) if only_adds else results[0]
+    pushed = _derivative_p.bind(
+        rounds, *primals, *vector, call=_Derivative(call, moving, only_adds)
+    )
     dots = dict(zip(moving, pushed, strict=True))
     places = [None, *range(call.constants, len(primals))]
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)

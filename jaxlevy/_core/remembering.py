@@ -11,7 +11,7 @@ import jax.core
 import numpy as np
 
 from .arrays import is_key
-from .staging import fingerprint, reads_tracers, trace_context
+from .staging import fingerprint, trace_context, tracers_in
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ def remembered(function: Callable[..., T]) -> Callable[..., T]:
         concrete = all(map(is_small_and_known, filter(eqx.is_array, leaves)))
         if not concrete or not jax.sharding.get_abstract_mesh().empty:
             return function(*arguments)
-        if reads_tracers(user_code := fingerprint(arguments)):
+        if tracers_in(user_code := fingerprint(arguments)):
             return function(*arguments)
         with jax.core.eval_context():
             identity = structure, tuple(map(_by_value, leaves)), user_code, trace_context()

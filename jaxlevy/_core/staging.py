@@ -295,8 +295,7 @@ def fingerprint(tree: PyTree) -> tuple[Hashable, ...]:
     """The `fingerprint()` of every module in `tree` that calls a user's function unstaged."""
     # Equinox takes longer to bind a method than most of these take to run.
     found = tuple(type(node).fingerprint(node) for node in modules_with("fingerprint", tree))
-    traced = [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]
-    if traced and varying_axes((tree, traced)):
+    if (traced := tracers_in(found)) and varying_axes((tree, traced)):
         raise ValueError(
             "Inside shard_map, a measure cannot read a traced value from outside its own fields. "
             "Hold that value in a field: Density takes an equinox.Module that does."
@@ -304,6 +303,6 @@ def fingerprint(tree: PyTree) -> tuple[Hashable, ...]:
     return found
 
 
-def reads_tracers(found: Hashable) -> bool:
-    """Whether a `fingerprint` may be that of code which closes over traced values."""
-    return any(isinstance(key, _Identity) for key in jax.tree.leaves(found))
+def tracers_in(found: Hashable) -> list[Any]:
+    """The traced values that the code of a `fingerprint` may close over."""
+    return [key.value for key in jax.tree.leaves(found) if isinstance(key, _Identity)]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.derivatives import only_derivative
 from .._core.sharding import plain_jit
 from .._core.special import gauss_legendre
 from ..grid import Spacing
@@ -31,8 +32,10 @@ def _middle_jumps(fine: LargeJumps, coarse: LargeJumps, lowered: Array) -> tuple
     span = jnp.log(jnp.where(lowered, fine.reach, 1)[:, None] / first)
     nodes, weights = gauss_legendre(32, first.dtype)
     ranks = first * jnp.exp(span * nodes[None])
-    sizes = fine.size(jnp.arange(len(first), dtype=jnp.int32)[:, None], ranks)
-    return jnp.where(lowered[:, None], sizes, 0).ravel(), (ranks * span * weights[None]).ravel()
+    branch, counts = jnp.arange(len(first), dtype=jnp.int32)[:, None], ranks * span * weights[None]
+    if fine.scores is not None:
+        counts *= 1 + only_derivative(fine.score(branch, ranks))
+    return jnp.where(lowered[:, None], fine.size(branch, ranks), 0).ravel(), counts.ravel()
 
 
 def coarsen(fine: Float[Array, " steps"]) -> Float[Array, " coarse_steps"]:
@@ -103,6 +106,10 @@ class SummedPair(eqx.Module):
         coarse = lax.cond(higher.needed, lambda v: higher(v, source, segment), coarsen, fine)
         return fine, coarse, count
 
+    def score(self, source: Source, segment: Segment) -> Float[Array, ""]:
+        """Both paths follow from the fine jumps, so both take their score."""
+        return self.fine.score(source, segment.block)
+
 
 class GaussianPair(eqx.Module):
     """With jumps in time order, both grids have one Brownian motion. The laws are a fine step's."""
@@ -115,6 +122,9 @@ class GaussianPair(eqx.Module):
         relative = segment.relative(zero.dtype)
         fine, coarse = (v.mean * relative + v.deviation * brownian for v in self.laws)
         return fine, coarsen(coarse), count
+
+    def score(self, source: Source, segment: Segment) -> Float[Array, ""]:
+        return jnp.zeros_like(self.laws[0].mean)
 
 
 @plain_jit

@@ -62,6 +62,11 @@ class FallingCutoff(AbstractScheme):
 
     max_jumps: int | None = eqx.field(static=True)
     ramp: bool = eqx.field(static=True)
+    with_score: bool = eqx.field(static=True)
+
+    @property
+    def is_scored(self) -> bool:
+        return self.with_score
 
     @property
     def jump_limit(self) -> int | None:
@@ -77,7 +82,7 @@ class FallingCutoff(AbstractScheme):
             usual = SEGMENT_JUMPS * segments
             return jnp.where(total > 2 * usual, usual, 2 * usual)
 
-        parts = split(process, spacing, None, budget, self.ramp)
+        parts = split(process, spacing, None, budget, self.ramp, self.with_score)
         mean = (process.drift * horizon - parts.compensator) / spacing.steps
         variance = (process.volatility**2 * horizon + parts.small_variance) / spacing.steps
         hidden = _log_hidden(*frozen((process.measure, horizon, parts.cutoff)))
@@ -88,7 +93,7 @@ class FallingCutoff(AbstractScheme):
 def for_levels(scheme: AbstractScheme) -> AbstractScheme:
     """The default scheme lowers its cutoff level by level. Any other is the same on all."""
     if isinstance(scheme, GaussianSmallJumps) and scheme.cutoff is None:
-        return FallingCutoff(scheme.jump_limit, scheme.ramp)
+        return FallingCutoff(scheme.jump_limit, scheme.ramp, scheme.is_scored)
     return scheme
 
 

@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import as_float, is_traced
@@ -55,21 +57,51 @@ class Estimate(eqx.Module):
         return f"Estimate({text})" + (f"\n{self.levels!r}" if has_table else "")
 
 
+def score_terms(
+    samples: Float[Array, "paths *shape"], score: Float[Array, " paths"], sets: np.ndarray | None
+) -> Float[Array, "paths *shape"]:
+    """Zeros, whose derivative is what the paths' weights add to that of the samples.
+
+    Each sample is taken from the mean of the others, which lowers the variance and adds no bias.
+    If only `sets` of them are independent, the others are those outside its own.
+    """
+    samples, count = lax.stop_gradient(samples), len(samples)
+    deviations, column = samples - samples.mean(axis=0)[None], (-1, *[1] * (samples.ndim - 1))
+    if sets is None:
+        centred = deviations * (count / (count - 1))
+    elif not sets.any():
+        centred = samples
+    else:
+        own = jax.ops.segment_sum(deviations, sets, int(sets.max()) + 1)
+        others = (count - np.bincount(sets)).astype(samples.dtype).reshape(column)
+        centred = deviations + (own / others)[sets]
+    return score.reshape(column) * centred
+
+
 def from_samples(
-    samples: Float[ArrayLike, "paths *shape"], copies: int | None = None, event: ArrayLike = 0.0
+    samples: Float[ArrayLike, "paths *shape"],
+    copies: int | None = None,
+    event: ArrayLike = 0.0,
+    score: Float[Array, " paths"] | None = None,
 ) -> Estimate:
     """The mean of the samples along the first axis, with its standard error.
 
     They are independent, or else sample `i` is in the set `i % copies`, and the sets are. With `d`
     for a set's summed deviations from the mean, and `n` for its size, the error's square is
     `sum(d²) / (paths² - sum(n²))`. For a single set it is unknown, and stated as infinite.
-    It allows for unseen events of the size `event`.
+    It allows for unseen events of the size `event`, and for the paths' `score`.
     """
     samples = as_float(samples, "samples")
     count = samples.shape[0] if samples.ndim else 1
     if count < 2:
         raise ValueError(f"A standard error needs at least 2 paths, got {count}. Use more paths.")
-    mean, copies = samples.mean(axis=0), copies or count
+    mean = samples.mean(axis=0)
+    if score is not None:
+        sets = None if copies is None else np.arange(count, dtype=np.int32) % copies
+        terms = score_terms(samples, score, sets)
+        # A squared deviation takes the weight once.
+        mean, samples = mean + terms.mean(axis=0), samples + terms / 2
+    copies = copies or count
     if copies == 1:
         return Estimate(mean, jnp.full_like(mean, jnp.inf))
     size, larger = divmod(count, copies)

@@ -101,7 +101,7 @@ class Hierarchy:
             spacing = dataclasses.replace(spacing, steps=steps)
         # The differences on later levels would gain little by Sobol points.
         even = not depth and (not self.plan or self.plan.paths[0] >= FEWEST_SETS * self.set_size)
-        self._simulations[depth], check = prepare(
+        self._simulations[depth], checks = prepare(
             *(self.equation, self.x0, dataclasses.replace(grid, spacing=spacing), self.key),
             scheme=scheme,
             solver=self.solver,
@@ -110,8 +110,9 @@ class Hierarchy:
             points=Points.for_paths(self.set_size, 1) if even else None,
             mesh=self.mesh,
             refinement=refinement,
+            paths=self.plan.paths[0] if self.plan and not depth else 0,
         )
-        self.checks += raise_known(check)
+        self.checks += raise_known(*checks)
         return self._simulations[depth]
 
     def _noises(self, depth: int) -> list[Any]:

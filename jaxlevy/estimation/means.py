@@ -22,7 +22,7 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
 
     Under `Sobol`, the error comes from the spread between the copies. The spread between the paths
     would overstate it several times. Where few paths have an event, or none, the error allows for
-    two more.
+    two more. After `gradient="score"`, it applies the paths' weights, with a baseline.
 
     Args:
         fn: Maps the `Solution` of one path to a real number, or to an array of them.
@@ -67,7 +67,8 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
     paths = solution.final, solution.xs, solution.tracked, solution.ok
     values = over_batch(of_path, ts, paths)
     event = path_event_size(of_path, ts, 0, paths, values)
-    return _mean(values.astype(common_dtype(ts)), event, solution.ok, solution.copies)
+    values = values.astype(common_dtype(ts))
+    return _mean(values, event, solution.ok, solution.copies, solution._score)
 
 
 @compiled
@@ -76,10 +77,11 @@ def _mean(
     event: Array,
     ok: Bool[Array, " paths"],
     copies: int | None,
+    score: Float[Array, " paths"] | None,
 ) -> tuple[Estimate, list[Fault]]:
     message = (
         "fn returned {:.7g}, and {:.0f} of the paths are not ok. It must be finite on every path: "
         "guard it with jnp.where."
     )
     fault = Fault(~jnp.isfinite(values), message, (values, jnp.sum(~ok, dtype=jnp.int32)))
-    return from_samples(values, copies, event), [fault]
+    return from_samples(values, copies, event, score), [fault]

@@ -18,7 +18,7 @@ from ..integrate.simulate import as_start
 from ..integrate.solution import Solution
 from ..integrate.trackers import AbstractTracker, as_trackers
 from ..noise.base import AbstractScheme
-from ..noise.drivers import as_scheme
+from ..noise.drivers import Gradient, as_scheme
 from ..solvers.euler import AbstractSolver, as_solver
 from ..terms.equation import AbstractEquation, as_equation
 from ..terms.state import PerPath, State, one_start
@@ -53,6 +53,7 @@ def expectation(
     scheme: AbstractScheme | None = None,
     solver: AbstractSolver | None = None,
     plan: Plan | None = None,
+    gradient: Gradient = "pathwise",
     budget: float = 1e10,
     min_steps: int = SEGMENT_STEPS,
     mesh: Mesh | None = None,
@@ -80,6 +81,7 @@ def expectation(
             With an explicit cutoff, the expectation is that under the scheme's driver.
         solver: How a step is taken: `Euler()`, which is the default, or `JumpAdapted()`.
         plan: The `plan` of an earlier `Estimate`, in place of `rmse`.
+        gradient: `"pathwise"` or `"score"`, as for `simulate`. The weights are applied here.
         budget: The most path-steps to spend on `rmse`: paths times fine steps, over all levels.
         min_steps: The fewest steps of the coarsest level, rounded up to a multiple of 16. Raise it
             if Euler's scheme is unstable there.
@@ -111,7 +113,7 @@ def expectation(
     if not isinstance(plan, Plan | None):
         raise TypeError(f"plan must be the plan of an Estimate, got {type(plan).__name__}.")
     sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
-    x0, scheme = as_start(x0, None)[0], as_scheme(scheme)
+    x0, scheme = as_start(x0, None)[0], as_scheme(scheme, gradient)
     dtype, on_cpu = common_dtype(sde, x0), devices_of(mesh)[0].platform == "cpu"
     x0, size = cast(x0, dtype), _CPU_SET if on_cpu else _ACCELERATOR_SET
     if plan:

@@ -103,20 +103,24 @@ def _coupled_path(simulation: Any, coarse: Interior | None, depth: Any, path: Ar
         if noise.laws:
             *moves, counts = noise.each(lambda pair, source: pair.draw(source, segment))
         both = (advance(steppers[n], depth - n, carry[n], number, moves[n].T) for n in (0, 1))
-        return *both, carry[2] + counts.sum(dtype=jnp.int32)
+        score = carry[3] + noise.score(segment) if simulation.scored else None
+        return *both, carry[2] + counts.sum(dtype=jnp.int32), score
 
     x0, segments = simulation.x0, (grid.steps // SEGMENT_STEPS) << _BITS * depth
     rows = saving and saving.write(saving.empty(x0), 0, x0)
-    carry = *((one.init(grid.t0, x0), rows) for one in steppers), jnp.zeros((), jnp.int32)
+    totals = jnp.zeros((), jnp.int32), jnp.zeros((), grid.dtype) if simulation.scored else None
+    carry = *((one.init(grid.t0, x0), rows) for one in steppers), *totals
     # A gradient runs each segment again, rather than store them all.
     body = jax.checkpoint(through_segment, prevent_cse=False)
-    *both, jumps = lax.fori_loop(np.int32(0), segments, body, carry)
+    *both, jumps, score = lax.fori_loop(np.int32(0), segments, body, carry)
 
     def ends(state: Any, rows: PyTree) -> Ends:
         if noise.max_jumps is not None:
             status = state.status.failing(jumps > noise.max_jumps, Cause.TOO_MANY_JUMPS)
             state = state._replace(status=status)
-        return simulation.ends(state, saving and saving.read(rows, saving.step))
+        # The finer streams are nothing to the coarse path, but their score cancels the fine one's.
+        state = state._replace(scores=state.scores + both[0][0].scores[len(state.scores) :])
+        return simulation.ends(state, saving and saving.read(rows, saving.step), score)
 
     return [ends(*one) for one in both]
 

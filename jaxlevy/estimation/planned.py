@@ -1,5 +1,8 @@
 """The multilevel estimate on a fixed plan, which JAX can transform."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,7 @@ from .._core.faults import Fault, enforce, reporting
 from .._core.sharding import plain_jit
 from .._core.special import safe_sqrt
 from ..integrate.checks import overshoot_fault
-from .estimate import Estimate
+from .estimate import Estimate, score_terms
 from .events import with_unseen_events
 from .functional import Functional, evaluate, level_event_size
 from .hierarchy import Hierarchy
@@ -27,16 +30,30 @@ def _run_level(
     batches = -(-sets // most)
     each = -(-sets // batches)
 
+    of_paths = np.arange(each * size, dtype=np.int32) // size if level.has_points else None
+
+    def for_table(values: Sequence[Array]) -> Float[Array, "paths 2 entries"]:
+        return jnp.stack([values[0] - values[1] if level.coupled else values[0], values[0]], 1)
+
+    def by_set(samples: Array) -> Array:
+        return samples.reshape(each, size, 2, *functional.shape)
+
     def run_batch(first: Array) -> tuple[Array, ...]:
         ends = run_sets(level, first, each)
         values, ok = zip(*(evaluate(functional, one, level.mesh) for one in ends), strict=True)
-        samples = jnp.stack([values[0] - values[1] if level.coupled else values[0], values[0]], 1)
+        samples = for_table(values)
         failed = ~(jnp.stack(ok).all(axis=0) & jnp.isfinite(samples).all(axis=(1, 2)))
         overshot = jnp.zeros_like(failed) if ends[0].overshot is None else ends[0].overshot
         counts = jnp.stack([failed, overshot], 1).reshape(each, size, 2).sum(1, dtype=np.float32)
-        samples = samples.reshape(each, size, 2, *functional.shape)
+        means = by_set(samples).mean(axis=1)
+        if level.simulation.scored:
+            scores: Any = (one.score for one in ends)
+            terms = for_table(
+                [score_terms(*both, of_paths) for both in zip(values, scores, strict=True)]
+            )
+            means, samples = means + by_set(terms).mean(axis=1), samples + terms / 2
         event = level_event_size(functional, ends[0], level.coupled, level.mesh)
-        return event.reshape(functional.shape), samples.mean(axis=1), samples.var(axis=1), counts
+        return event.reshape(functional.shape), means, by_set(samples).var(axis=1), counts
 
     if batches == 1:
         event, means, variances, counts = run_batch(jnp.zeros((), jnp.int32))

@@ -20,7 +20,7 @@ from .._core.faults import Fault
 from .._core.paths import any_path
 from ..process import LevyProcess
 from .families import FromPeak
-from .inversion import MOST_BLOCKS, boundary_faults, invert
+from .inversion import MOST_BLOCKS, invert, rate_at_zero_faults
 from .spectrum import NEGLIGIBLE_ATOM, Spectrum, find_spectrum, negligible_depth
 
 # The largest error of one log density, over 1 plus its depth below the law's peak.
@@ -131,7 +131,7 @@ def log_step_density(
     smoothing = jnp.maximum(jnp.abs(x), spectrum.width) / jnp.sqrt(dt)
     unresolved = _UNRESOLVED + ("" if nodes is None else f" nodes={nodes} may also be too few.")
     return found.logs, [
-        *boundary_faults(process, "Hold it fixed, or start it inside."),
+        *rate_at_zero_faults(process, "Hold it fixed, or start it inside."),
         Fault(spectrum.atom > NEGLIGIBLE_ATOM, _HAS_ATOM, (row, spectrum.atom)),
         Fault(on_peak, _ON_PEAK, (row, dz, dt)),
         Fault(~found.resolved, unresolved, (row, dz, dt, spectrum.width, smoothing)),

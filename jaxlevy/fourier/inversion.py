@@ -21,11 +21,9 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.derivatives import is_differentiated
 from .._core.faults import Fault
-from .._core.parameters import checked_modules, parameter_fields, parameter_value
 from .._core.special import horner
-from ..measures.base import AbstractMeasure
+from ..measures.base import AbstractMeasure, boundary_faults
 from ..process import LevyProcess
 from .contours import Contours, Count, PerPoint, plan_contours
 from .families import default_nodes
@@ -262,18 +260,6 @@ def invert(
     return Inverted(jnp.log(jnp.where(valid, values, 1)) + jnp.stack(log_units), *errors)
 
 
-def boundary_faults(process: LevyProcess, remedy: str) -> list[Fault]:
+def rate_at_zero_faults(process: LevyProcess, remedy: str) -> list[Fault]:
     """Refuse the derivative in a rate of 0, whose jumps lie where the law has no mass to move."""
-    faults = []
-    for module in checked_modules(process.measure):
-        for field in parameter_fields(module):
-            domain, value = field.metadata["domain"], parameter_value(module, field.name)
-            if domain.includes_low:
-                low, high = domain.bounds(module)
-                message = (
-                    f"{type(module).__name__}.{field.name} is {{:.7g}}, at the end of its domain, "
-                    f"where Fourier inversion has no derivative in it. {remedy}"
-                )
-                at_end = (value == low) | (value == high)
-                faults.append(Fault(at_end & is_differentiated(value), message, (value,)))
-    return faults
+    return boundary_faults(process.measure, f"Fourier inversion has no derivative in it. {remedy}")

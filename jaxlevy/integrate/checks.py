@@ -101,7 +101,7 @@ def status_faults(status: Status, limit: int | None, hint: str) -> list[Fault]:
     count = (status.cause == cause).sum(dtype=np.int32)
     value = xp.where(status.cause == cause, status.value, -np.inf).max()
     among = f"on {{0:.0f}} of {np.size(status.cause)} paths"
-    between = " Counts are not whole in a derivative: keep the rate at 0 past those that can occur."
+    between = ' In a derivative, counts are whole only with gradient="score".'
     too_many = (
         "A path's jumps exploded: it was stopped after {1:.0f} of them, with no sign that their "
         "rate would settle. Check rate for runaway growth, or if so many are meant, pass "
@@ -145,7 +145,7 @@ def overshoot_fault(share: Array) -> Fault:
     message = (
         "In this differentiated pass, {:.1%} of the paths jumped to or past a zero of their rate, "
         "as when a population dies out or a queue empties. The mean of their derivatives would be "
-        "far off. Take differences of plain simulations on one key instead."
+        'far off. Pass gradient="score", and weight each path by Solution.weights.'
     )
     return Fault(share > _MOST_OVERSHOT, message, (share,))
 

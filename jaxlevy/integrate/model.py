@@ -1,5 +1,6 @@
 """All of the user's code for one path, staged: the solver's move, the jumps and the trackers."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -77,6 +78,10 @@ class Model(Record):
     marks: int = eqx.field(static=True)
     has_rate: tuple[bool, ...] = eqx.field(static=True)
     gives_change: bool = eqx.field(static=True)
+
+    def hoisted(self) -> "Model":
+        """The same, with the work on the parameters alone done once for all moves."""
+        return self if self.move is None else dataclasses.replace(self, move=hoisted(self.move))
 
     @property
     def reads_time(self) -> bool:
@@ -247,7 +252,7 @@ def stage_model(
     sizes = tuple(staged(_size, term, t, x, t, floats(marks)) for term in terms)
     move = driver_jump = trackers = follow = None
     if others or by_driver or not _is_euler(solver) or any(one.acts_between_jumps for one in terms):
-        move = hoisted(staged(_move, (equation, solver), t, x, t, increments, small_jumps))
+        move = staged(_move, (equation, solver), t, x, t, increments, small_jumps)
     measures = [p.measure for driver in equation.drivers for p in driver.components()]
     if in_time_order(equation, solver) and any(measure is not None for measure in measures):
         driver_jump = staged(_driver_jump, others, t, x, t, jax.ShapeDtypeStruct((), np.int32))

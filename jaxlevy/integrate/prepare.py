@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core.arrays import is_traced
-from .._core.derivatives import frozen, is_differentiated
+from .._core.derivatives import frozen
 from .._core.faults import Report, enforce
 from .._core.raising import throwing
 from .._core.remembering import remembered
@@ -18,7 +17,7 @@ from .._core.staging import Staged
 from ..grid import TimeGrid
 from ..noise.base import AbstractScheme
 from ..noise.blocks import Blocks
-from ..noise.drivers import Noise, prepare_noise
+from ..noise.drivers import prepare_noise
 from ..noise.ordered import prepare_ordered_noise
 from ..noise.parts import JumpTerm
 from ..noise.random.sobol import Points
@@ -31,6 +30,7 @@ from .model import Model, Trackers, in_time_order, stage_model
 from .saving import Saving
 from .simulation import Simulation
 from .times import coarse_times
+from .trust import for_derivative
 
 
 def prepare(
@@ -48,12 +48,13 @@ def prepare(
     throw: bool = True,
     by_runs: bool = False,
     refinement: Float[ArrayLike, ""] | None = None,
-) -> tuple[Simulation, Report]:
-    """The simulation of checked arguments, and the faults of its drivers and measures.
+    paths: int = 0,
+) -> tuple[Simulation, list[Report]]:
+    """The simulation of checked arguments, and the faults of its noise and its derivative.
 
     With `PerPath`, it has no start of its own. With `by_runs`, each run of equal steps in a
     concrete grid has its own law of summed jumps, and only `SavedTimes` on the grid can be saved.
-    `refinement` is that of `build_ordered_noise`.
+    `refinement` is that of `build_ordered_noise`. A derivative is tried on some of the `paths`.
     """
     with throwing(throw):
         model = stage_model(equation, solver, track, one_start(x0), grid.dtype, mesh)
@@ -65,7 +66,7 @@ def prepare(
         noise, check = prepare_ordered_noise(
             scheme, equation.drivers, terms, grid.spacing, refinement
         )
-        noise = ramped_where_needed(noise, model, x0, grid).with_key(key)
+        noise = noise.with_key(key)
     elif by_runs:
         assert saving != "steps"
         noise, blocks, check = prepare_run_noise(scheme, equation.drivers, grid.spacing, key)
@@ -73,7 +74,11 @@ def prepare(
         noise, check = prepare_noise(scheme, equation.drivers, grid.spacing)
         noise = noise.with_key(key)
     shared = None if isinstance(x0, PerPath) else x0
-    return Simulation(model, noise.with_points(points), grid, blocks, shared, saving), check
+    simulation, checks = Simulation(model, noise, grid, blocks, shared, None, scheme.is_scored), []
+    if in_time_order(equation, solver):
+        noise, checks = for_derivative(simulation, equation, x0, paths, mesh)
+    parts = {"model": model.hoisted(), "noise": noise.with_points(points), "saving": saving}
+    return dataclasses.replace(simulation, **parts), [check, *checks]
 
 
 @remembered
@@ -93,21 +98,3 @@ def jump_terms(
         JumpTerm(term.measure, rate, term.compensated, term.brownian_count)
         for term, rate in zip(jumps_of(equation), rates, strict=True)
     )
-
-
-def ramped_where_needed(noise: Noise, model: Model, *others: PyTree) -> Noise:
-    """A derivative in anything that moves a path can move a rate that reads the state.
-
-    `others` are the starts and the grid.
-    """
-    inputs = model.move, model.rates, model.sizes, model.driver_jump, others
-    if not any(model.has_rate) or not is_traced((noise, inputs)):
-        return noise
-    return _ramped(noise, model.has_rate, jax.tree.leaves(inputs))
-
-
-@plain_jit
-def _ramped(noise: Noise, kinds: tuple[bool, ...], inputs: list[Array]) -> Noise:
-    assert noise.interior is not None
-    interior = noise.interior.with_ramps(kinds, is_differentiated((noise, inputs)))
-    return dataclasses.replace(noise, interior=interior)

@@ -96,7 +96,7 @@ def replay(
     dtype, steps = common_dtype(sde, x0, noise), len(ts) - 1
     x0, noise, xp = *cast((x0, noise), dtype), numpy_for(ts)
     checks = raise_known(check_start(sde, x0), faults)
-    model = stage_model(sde, as_solver(None), {}, x0, dtype, by_driver=True)
+    model = stage_model(sde, as_solver(None), {}, x0, dtype, by_driver=True).hoisted()
     if not steps:
         return enforce(
             jax.tree.map(lambda x: jnp.broadcast_to(x, (paths, 1, *x.shape)), x0), *checks

@@ -20,7 +20,7 @@ from .._core.sharding import noting_mesh, plain_jit
 from ..grid import TimeGrid, as_grid
 from ..noise.base import AbstractScheme
 from ..noise.blocks import Blocks
-from ..noise.drivers import Noise, as_scheme, prepare_noise
+from ..noise.drivers import Gradient, Noise, as_scheme, prepare_noise
 from ..noise.random.sobol import Sobol, as_points, copies_of
 from ..process import AbstractDriver, CommonFactors, as_driver
 from ..solvers.euler import AbstractSolver, as_solver
@@ -62,6 +62,7 @@ def simulate(
     source: Sobol | None = None,
     save_at: Real | Literal["steps"] | None = None,
     track: dict[str, AbstractTracker] | None = None,
+    gradient: Gradient = "pathwise",
     mesh: Mesh | None = None,
     throw: bool = True,
     progress: bool = False,
@@ -89,6 +90,8 @@ def simulate(
         save_at: `None` for the end only, `"steps"` for every state on the grid, or sorted times.
             A time between grid points is hit exactly, by a part of the step.
         track: Statistics to carry along each path, such as `{"high": Maximum()}`.
+        gradient: How the large jumps get a derivative. With `"score"` it holds them, and
+            `Solution.weights` carries their part: use that for counts, flags and resets.
         mesh: Devices to share the paths among.
         throw: Whether a fault raises. If not, `Solution.ok` marks a path that stops being finite
             or passes `max_jumps`, bad parameters give NaN, and compiled code never calls Python.
@@ -110,7 +113,7 @@ def simulate(
     """
     sde, solver, track = as_equation(sde), as_solver(solver), as_trackers(track)
     sde, solver, track = (sde, solver, track) if throw else constant_if_bad((sde, solver, track))
-    (x0, paths), scheme = as_start(x0, paths), as_scheme(scheme)
+    (x0, paths), scheme = as_start(x0, paths), as_scheme(scheme, gradient)
     dtype, batch = common_dtype(sde, x0), Batch(paths or 1, mesh, bool(progress))
     x0, one, points = cast(x0, dtype), one_start(x0), as_points(source, batch.paths)
     with throwing(throw):
@@ -130,14 +133,14 @@ def simulate(
             watching = stage_model(sde, solver, without_passages(track), one, dtype, mesh)
         shifted = not watching.reads_time
     own_grid = time_grid.from_zero() if shifted else time_grid
-    simulation, noise_check = prepare(
-        sde, x0, own_grid, key, saving=saving, points=points, **options
+    simulation, noise_checks = prepare(
+        sde, x0, own_grid, key, saving=saving, points=points, paths=batch.paths, **options
     )
     starts = x0.starts if isinstance(x0, PerPath) else x0
     start_check = check_start((sde, solver, track), starts if throw else ())
     floor_check = check_floor(sde, one, starts) if throw else []
     with throwing(throw):
-        checks: list[Check] = [*raise_known(noise_check, start_check, floor_check)]
+        checks: list[Check] = [*raise_known(*noise_checks, start_check, floor_check)]
 
     ends = run(simulation, batch, starts if isinstance(x0, PerPath) else None, throw)
     if throw:
@@ -146,8 +149,9 @@ def simulate(
         checks.append(check_counts(ends.blurred))
     if ends.overshot is not None:
         checks.append(check_overshoots(ends.overshot, ends.ok))
-    final, xs, tracked, ok = _unless_one((ends.final, ends.xs, ends.tracked, ends.ok), paths)
-    solution = Solution(final, ts, xs, tracked, ok, copies_of(points))
+    kept = ends.final, ends.xs, ends.tracked, ends.ok, ends.score
+    final, xs, tracked, ok, score = _unless_one(kept, paths)
+    solution = Solution(final, ts, xs, tracked, ok, copies_of(points), score)
     with throwing(throw):
         solution = enforce(solution, *checks)
     if shifted:

@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._core.derivatives import only_derivative
 from .._core.record import Record
 from ..grid import TimeGrid
 from ..noise.blocks import Block, Blocks
@@ -40,6 +42,8 @@ class Ends(NamedTuple):
     overshot: Bool[Array, "..."] | None
     # With `Jumps` in float32, a count that is too large to show how it has changed, or else 0.
     blurred: Float[Array, "..."] | None
+    # With the score, 0 with the derivative of the log likelihood of the large jumps.
+    score: Float[Array, "..."] | None
 
 
 class Simulation(Record):
@@ -51,9 +55,14 @@ class Simulation(Record):
     blocks: Blocks
     x0: State
     saving: Saving
+    scored: bool = eqx.field(static=True, default=False)
 
     def path(self, number: Int[Array, ""]) -> Ends:
         """Simulate the path with this number."""
+        return self.ends(*self.run(number))
+
+    def run(self, number: Int[Array, ""]) -> tuple[PathState, State | None, Array | None]:
+        """A path's last state, its saved ones, and the score of the jumps in its increments."""
         stepper = Stepper(self.model, self.noise.interior, number.astype(jnp.int32))
 
         def through_block(carry: PyTree, block: Block) -> tuple[PyTree, PyTree]:
@@ -67,28 +76,33 @@ class Simulation(Record):
                 (state, rows),
                 (block.steps, increments, continuous),
             )
-            return (state, rows, jumps), (xs, count)
+            return (state, rows, jumps), (
+                xs,
+                count,
+                self.noise.score(block) if self.scored else None,
+            )
 
         start = stepper.init(self.grid.t0, self.x0)
         carry = start, self._empty_rows(start), self._empty_jumps()
-        (state, rows, jumps), (xs, counts) = scan_blocks(
+        (state, rows, jumps), (xs, counts, scores) = scan_blocks(
             through_block, carry, stepper.path, self.blocks
         )
         status = state.status
         if self.noise.max_jumps is not None:
             status = status.failing(counts.sum() > self.noise.max_jumps, Cause.TOO_MANY_JUMPS)
-        return self.ends(
-            state._replace(status=status), self._saved(stepper, state, xs, rows, jumps)
-        )
+        saved = self._saved(stepper, state, xs, rows, jumps)
+        return state._replace(status=status), saved, scores.sum() if self.scored else None
 
-    def ends(self, state: PathState, xs: State | None = None) -> Ends:
-        """Those of a path that has taken its last step."""
+    def ends(self, state: PathState, xs: State | None, score: Array | None) -> Ends:
+        """Those of a path that has taken its last step. `score` is what its streams do not hold."""
         # A state that is not finite stays so. One between the grid's times can fail alone.
         finite = is_finite((state.x, xs) if self._saves_between else state.x)
         status = state.status.failing(~finite, Cause.NOT_FINITE)
         xs = jax.tree.map(lambda leaf: leaf[None], state.x) if xs is None else xs
-        overshot = state.clocks.overshot if any(self.model.has_rate) else None
-        return Ends(state.x, xs, state.tracked, status, status.ok, overshot, self._blurred(state))
+        overshot = state.clocks.overshot if any(self.model.has_rate) and not self.scored else None
+        score = None if score is None else only_derivative(sum(state.scores, score))
+        blurred = self._blurred(state)
+        return Ends(state.x, xs, state.tracked, status, status.ok, overshot, blurred, score)
 
     def _blurred(self, state: PathState) -> Float[Array, ""] | None:
         if not self.model.sizes or state.position.remainder is None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -32,10 +33,21 @@ class Solution(eqx.Module):
     tracked: dict[str, PyTree]
     ok: Bool[Array, "..."]
     copies: int | None = eqx.field(static=True, default=None)
+    _score: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def weights(self) -> Float[Array, "..."]:
+        """Ones, of shape `(paths,)`. With `gradient="score"`, they carry the jumps' derivative.
+
+        Take the mean of `weights * f`, or pass the solution to `estimate`.
+        """
+        if self._score is None:
+            return jnp.ones_like(self.ok, jax.tree.leaves(self.final)[0].dtype)
+        return 1 + self._score
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of release 0.1.0 have no `copies`.
-        vars(self).update({"copies": None} | state)
+        # The pickles of release 0.1.0 have no `copies`, and those of 0.2.0 no `_score`.
+        vars(self).update({"copies": None, "_score": None} | state)
 
     def __repr__(self) -> str:
         leaves = [self.ok, *jax.tree.leaves(self.final)]

@@ -5,6 +5,7 @@ makes every move. Where the noise has summed a step's jumps into its increment, 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from .._core.paths import any_path
 from .._core.special import safe_sqrt
 from .._core.sums import Sum
 from ..grid import Step
-from ..noise.interior import Interior, JumpNumbers
+from ..noise.interior import Interior
 from ..noise.small_jumps import MOST_JUMPS_IN_A_BLOCK
 from ..noise.streams import Arrival, JumpStream
 from ..terms.state import State, is_finite
@@ -46,6 +47,8 @@ class PathState(NamedTuple):
     tracked: Tracked
     clocks: Clocks
     status: Status
+    # With the score, each stream's has the derivative of the log likelihood of its jumps so far.
+    scores: tuple[Scalar, ...]
 
     @property
     def x(self) -> State:
@@ -59,8 +62,7 @@ class InStep(NamedTuple):
     # The share of the step that has passed, and the increments that are still to come.
     passed: Sum
     increments: Increments
-    # For each stream, its rate and its arrivals in a whole step. They hold until the next jump.
-    rates: tuple[Scalar, ...]
+    # Each stream's arrivals in a whole step. They hold until the next jump.
     speeds: tuple[Scalar, ...]
 
     @property
@@ -83,8 +85,10 @@ class NextJump(NamedTuple):
     # The interval up to it: its share of the step, and its increments.
     span: Scalar
     increments: Increments
-    numbers: JumpNumbers
+    # What the jump would be on each stream.
+    arrivals: tuple[Arrival, ...]
     marks: Float[Array, " marks"]
+    later_wait: Scalar
 
 
 class Stepper(NamedTuple):
@@ -98,19 +102,25 @@ class Stepper(NamedTuple):
     def streams(self) -> tuple[JumpStream, ...]:
         return self.interior.streams if self.interior else ()
 
+    @property
+    def _is_scored(self) -> bool:
+        return self.interior is not None and self.interior.scored
+
     def init(self, t0: Scalar, x0: State) -> PathState:
         tracked = self.model.trackers.init(t0, x0) if self.model.trackers else {}
         rates, leaves = self.model.rates, range(1, 1 + len(jax.tree.leaves(x0)))
         may_explode = rates is not None and any(map(rates.reads, leaves))
         clocks = Clocks.at_start(self.interior, self.path, may_explode)
-        return PathState(Sum.of(x0), tracked, clocks, Status.at_start(t0.dtype))
+        scores = tuple(jnp.zeros_like(t0) for _ in self.streams if self._is_scored)
+        return PathState(Sum.of(x0), tracked, clocks, Status.at_start(t0.dtype), scores)
 
     def step(self, state: PathState, step: Step, increments: Increments) -> PathState:
         def to_end(here: InStep) -> PathState:
             rest = here.left()
             moved, status = self.move(here, step, rest, here.increments)
             tracked = self._track(here, step, rest, step.end, moved.value, None)
-            return PathState(moved, tracked, here.state.clocks.run_down(here.speeds, rest), status)
+            clocks = here.state.clocks.run_down(here.speeds, rest)
+            return PathState(moved, tracked, clocks, status, self._scores(here, step, rest))
 
         here = self.enter(state, step, increments)
         if not self.streams:
@@ -123,7 +133,8 @@ class Stepper(NamedTuple):
         self, here: InStep, step: Step, span: Scalar, increments: Increments
     ) -> tuple[Sum, Status]:
         """The state after the share `span` of the step, in which no jump is due."""
-        t, x, (position, _, _, status) = _time(step, here.elapsed), here.state.x, here.state
+        t, x = _time(step, here.elapsed), here.state.x
+        position, status = here.state.position, here.state.status
         if (staged := self.model.move) is None:
             return position, status
         small_jumps = self.interior.small_jumps if self.interior else ()
@@ -140,12 +151,11 @@ class Stepper(NamedTuple):
         self, state: PathState, step: Step, increments: Increments, passed: Sum | None = None
     ) -> InStep:
         """Read the rates, and check them."""
-        here = InStep(state, passed or Sum.of(jnp.zeros_like(step.length)), increments, (), ())
+        here = InStep(state, passed or Sum.of(jnp.zeros_like(step.length)), increments, ())
         if self.interior is None or not self.streams:
             return here
         t = _time(step, here.elapsed)
-        of_terms = self.model.rates(t, state.x) if self.model.rates else ()
-        rates = tuple((*of_terms, jnp.ones_like(t))[kind] for kind in self.interior.kinds)
+        rates = self.rates(t, state.x)
         held, length, streams = lax.stop_gradient((rates, step.length, self.streams))
         speeds = tuple(r * (length * s.thresholds[-1]) for r, s in zip(held, streams, strict=True))
         usual = [
@@ -159,14 +169,24 @@ class Stepper(NamedTuple):
             lambda: self._examined(state, lax.stop_gradient(t), held, speeds),
             lambda: (state, speeds),
         )
-        return here._replace(state=state, rates=rates, speeds=speeds)
+        return here._replace(state=state, speeds=speeds)
+
+    def rates(self, t: Scalar, x: State) -> tuple[Scalar, ...]:
+        """That of each stream."""
+        assert self.interior is not None
+        of_terms = self.model.rates(t, x) if self.model.rates else ()
+        return tuple((*of_terms, jnp.ones_like(t))[kind] for kind in self.interior.kinds)
+
+    def _paces(self, here: InStep, step: Step) -> list[Scalar]:
+        """How far each stream's own time would advance in a whole step, with the derivative."""
+        return [rate * step.length for rate in self.rates(_time(step, here.elapsed), here.state.x)]
 
     def _examined(
         self, state: PathState, t: Scalar, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
     ) -> tuple[PathState, tuple[Scalar, ...]]:
         """A path that has failed becomes NaN, and has no more jumps."""
         assert self.interior is not None
-        position, tracked, clocks, status = state
+        position, _, clocks, status, _ = state
         clocks, too_many = clocks.looked_at(t, self.interior.max_jumps)
         status = status.failing(too_many, Cause.TOO_MANY_JUMPS, clocks.jumps.astype(t.dtype))
         # A ramped pass goes on at a negative rate, since its own partial jumps may have led there.
@@ -179,7 +199,8 @@ class Stepper(NamedTuple):
             status = status.failing(bad, Cause.BAD_RATE, rate).failing(huge, Cause.HUGE_RATE, rate)
             overshot |= finite & mirrored
         clocks = clocks._replace(overshot=overshot)
-        state = PathState(_nan_unless(status.ok, position), tracked, clocks, status)
+        position = _nan_unless(status.ok, position)
+        state = state._replace(position=position, clocks=clocks, status=status)
         return state, tuple(jnp.where(status.ok, abs(speed), 0) for speed in speeds)
 
     def take_jumps(self, here: InStep, step: Step, until: Scalar | float = 1.0) -> InStep:
@@ -194,7 +215,8 @@ class Stepper(NamedTuple):
             state, increments, passed = self._past_jump(_with_constant_times(here), step, until)
             return self.enter(state, step, increments, passed)
 
-        return _with_constant_times(repeat(is_due, take_next, here, _SECOND_ORDER))
+        last = repeat(is_due, take_next, here, _SECOND_ORDER, lambda here: here.state.scores)
+        return _with_constant_times(last)
 
     def next_jump(self, here: InStep, step: Step, until: Scalar | float = 1.0) -> NextJump:
         """Find when it comes, and draw its numbers and the Brownian motions up to it."""
@@ -209,7 +231,8 @@ class Stepper(NamedTuple):
         )
         increments = interior.bridge(here.increments, step.length, span, rest, normals[marks:])
         numbers = interior.jump_numbers(self.path, stream, count)
-        return NextJump(fired, span, increments, numbers, normals[:marks])
+        arrivals = tuple(one.draw(numbers.choice, numbers.rank) for one in self.streams)
+        return NextJump(fired, span, increments, arrivals, normals[:marks], numbers.later_wait)
 
     def _past_jump(
         self, here: InStep, step: Step, until: Scalar | float
@@ -232,16 +255,33 @@ class Stepper(NamedTuple):
             due, (after, tracked, status), (old.position, old.tracked, old.status)
         )
         clocks = old.clocks._replace(overshot=old.clocks.overshot | off)
-        clocks = clocks.run_down(here.speeds, span).after_jump(jump.stream, jump.numbers.later_wait)
+        clocks = clocks.run_down(here.speeds, span).after_jump(jump.stream, jump.later_wait)
         increments = here.increments - jnp.where(due, jump.increments, 0)
-        return PathState(position, tracked, clocks, status), increments, passed
+        scores = self._scores(here, step, span, jump)
+        return PathState(position, tracked, clocks, status, scores), increments, passed
+
+    def _scores(
+        self, here: InStep, step: Step, span: Scalar, jump: NextJump | None = None
+    ) -> tuple[Scalar, ...]:
+        """Those after the share `span` of the step with no jump, and then after `jump`."""
+        if not self._is_scored:
+            return ()
+        scores, paces = [], self._paces(here, step)
+        for number, (score, pace) in enumerate(zip(here.state.scores, paces, strict=True)):
+            score -= pace * span * self.streams[number].intensity.sum()
+            if jump is not None:
+                fires = jump.stream == number
+                of_rate = pace * (1 / lax.stop_gradient(jnp.where(fires, pace, 1)))
+                score += jnp.where(fires, of_rate + jump.arrivals[number].score, 0)
+            scores.append(score)
+        return tuple(scores)
 
     def _jump_change(
         self, here: InStep, step: Step, jump: NextJump, t: Scalar, before: State
     ) -> tuple[State, Bool[Array, ""]]:
         """What the jump adds to the state, and whether a ramp has switched its rate off."""
         assert self.interior is not None
-        arrivals = [one.draw(jump.numbers.choice, jump.numbers.rank) for one in self.streams]
+        arrivals = jump.arrivals
         fires = [jump.stream == number for number in range(len(arrivals))]
         sizes = [
             self._size(number, fires[number], arrival, jump.marks, (t, before), here, step)
@@ -249,14 +289,16 @@ class Stepper(NamedTuple):
         ]
 
         def with_ramp() -> tuple[State, Bool[Array, ""]]:
-            parts = []
-            for fired, arrival, rate, size in zip(fires, arrivals, here.rates, sizes, strict=True):
-                scale = arrival.scale(jnp.where(fired, rate * step.length, 1))
+            parts, paces = [], self._paces(here, step)
+            for fired, arrival, pace, size in zip(fires, arrivals, paces, sizes, strict=True):
+                scale = arrival.scale(jnp.where(fired, pace, 1))
                 parts.append(jax.tree.map(functools.partial(jnp.multiply, scale), size))
             change = _total(parts)
             return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
 
         plain = _total(sizes), jnp.zeros((), bool)
+        if self._is_scored:
+            return plain
         return lax.cond(self.interior.has_ramp, with_ramp, lambda: plain)
 
     def _size(
@@ -281,7 +323,12 @@ class Stepper(NamedTuple):
         return choose(fires, self.model.driver_jump(*at, arrival.z, arrival.component), nothing)
 
     def _switches_off(
-        self, fires: list[Array], arrivals: list[Arrival], t: Scalar, before: State, after: State
+        self,
+        fires: list[Array],
+        arrivals: Sequence[Arrival],
+        t: Scalar,
+        before: State,
+        after: State,
     ) -> Bool[Array, ""]:
         """Whether a ramped jump takes its own rate to 0, as past the kink of a clipped one."""
         assert self.interior is not None
@@ -307,7 +354,7 @@ class Stepper(NamedTuple):
     ) -> Tracked:
         """The trackers' states after an interval, which ends at a jump or else on the grid."""
         trackers, on_grid = self.model.trackers, after_jump is None
-        x, (_, tracked, clocks, _) = here.state.x, here.state
+        x, tracked, clocks = here.state.x, here.state.tracked, here.state.clocks
         if trackers is None or trackers.follow is None:
             return trackers.update(tracked, t, last) if trackers and on_grid else tracked
         assert self.interior is not None
@@ -340,5 +387,7 @@ def _with_constant_times(here: InStep) -> InStep:
     """Jump times have no derivative, and a square root at 0 would make NaN of one that is 0."""
     held = lax.stop_gradient(here)
     position = held.state.position._replace(value=here.state.x)
-    state = held.state._replace(position=position, tracked=here.state.tracked)
-    return held._replace(state=state, increments=here.increments, rates=here.rates)
+    state = held.state._replace(
+        position=position, tracked=here.state.tracked, scores=here.state.scores
+    )
+    return held._replace(state=state, increments=here.increments)

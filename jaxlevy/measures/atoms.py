@@ -31,6 +31,7 @@ class Atoms(AbstractMeasure):
     rates: Real = parameter(NONNEGATIVE, ndim=1)
 
     finitely_many = True
+    _size_fields = ("sizes",)
 
     def __init__(self, sizes: Real, rates: Real):
         sizes, rates = as_float(sizes, "Atoms.sizes"), as_float(rates, "Atoms.rates")

@@ -30,6 +30,7 @@ class Meixner(AbstractMeasure):
     d: Real = parameter(NONNEGATIVE)
 
     continues_past_strip = True
+    _unbounded = True
 
     def branches(self) -> Branches:
         decay = math.pi + pair(self.b, -self.b)

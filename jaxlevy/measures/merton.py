@@ -35,6 +35,7 @@ class Merton(AbstractMeasure):
 
     finitely_many = True
     continues_past_strip = True
+    _size_fields = ("mean", "std")
 
     def branches(self) -> Branches:
         centre = pair(-self.mean, self.mean)[:, None]

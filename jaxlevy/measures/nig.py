@@ -45,6 +45,7 @@ class NIG(AbstractMeasure):
     delta: Real = parameter(NONNEGATIVE)
 
     continues_past_strip = True
+    _unbounded = True
 
     def branches(self) -> Branches:
         decay = self.alpha + pair(self.beta, -self.beta)

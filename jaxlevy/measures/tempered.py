@@ -50,6 +50,7 @@ class AbstractTempered(AbstractMeasure):
     """A family that is `Sides` under other parameters."""
 
     continues_past_strip = True
+    _unbounded = True
 
     @abc.abstractmethod
     def _sides(self) -> Sides: ...
@@ -211,6 +212,7 @@ class Kou(AbstractTempered):
     eta_down: Real = parameter(POSITIVE)
 
     finitely_many = True
+    _size_fields = ("eta_up", "eta_down")
 
     def _sides(self) -> Sides:
         decays = pair(self.eta_down, self.eta_up)

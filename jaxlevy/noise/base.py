@@ -20,6 +20,10 @@ class AbstractLaw(Record):
     def draw(self, source: Source, block: Block) -> tuple[Float[Array, " steps"], Int[Array, ""]]:
         """The increment of each step, and how many jumps were drawn one by one."""
 
+    def score(self, source: Source, block: Block) -> Float[Array, ""]:
+        """Under a scored scheme, it has the derivative of the log likelihood of those jumps."""
+        raise NotImplementedError
+
 
 class AbstractScheme(Checked):
     """A way to draw a driver's increments."""
@@ -32,3 +36,15 @@ class AbstractScheme(Checked):
     def jump_limit(self) -> int | None:
         """The most large jumps that a path may have, if the user chose a number."""
         return None
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether a derivative holds the large jumps, and a path's weight accounts for them."""
+        return False
+
+    def scored(self) -> "AbstractScheme":
+        """The scheme for `gradient="score"`."""
+        raise ValueError(
+            f'gradient="score" needs jumps that are drawn one by one, and scheme='
+            f"{type(self).__name__} draws whole steps. Use GaussianSmallJumps, the default."
+        )

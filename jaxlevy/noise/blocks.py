@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import numpy_for
@@ -98,6 +99,11 @@ class Block(NamedTuple):
         """How many of them the path has."""
         end = self.of.steps if self.of.bounds is None else self.row(self.of.bounds[1:])
         return jnp.minimum(end - self.first_step, self.of.length)
+
+    def times_in_path(self, dtype: DTypeLike) -> Float[Array, ""]:
+        """The path's length of time over its own."""
+        own = self.real_steps.astype(dtype) if self.of.ends is None else self.row(self.of.ends)[-1]
+        return jnp.asarray(self.of.steps, dtype) / own
 
     def row(self, by_block: Any) -> Array:
         """Its row of one of the arrays of `Blocks`."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from .._core.remembering import remembered
 from .._core.sharding import explicit_mesh, plain_jit
 from .._core.staging import fingerprint
 from ..grid import Spacing
-from ..measures.base import model_faults
+from ..measures.base import boundary_faults, model_faults
 from ..process import AbstractDriver, LevyProcess
 from .base import AbstractScheme
 from .blocks import Block
@@ -34,11 +34,16 @@ from .random.source import Source
 from .small_jumps import AbstractCutoffScheme, GaussianSmallJumps
 
 T = TypeVar("T")
+Gradient = Literal["pathwise", "score"]
 # For each group of one family, the numbers of its members.
 Groups = tuple[tuple[int, ...], ...]
 MOVING_GRID = (
     "With jumps, there is no derivative in the times of grid, or in t0 and t1 beside it: jumps "
     "cross from one step to the next. Use steps, whose grid moves with t0 and t1."
+)
+NO_JUMPS = (
+    "some jumps never come, and so a derivative cannot see what they would do. Start it inside its "
+    "domain, or hold it fixed."
 )
 
 
@@ -56,6 +61,10 @@ class AbstractNoise(Record):
     @abc.abstractmethod
     def draw(self, block: Block) -> tuple[Float[Array, "steps components"], Int[Array, ""]]:
         """The increments of a block's steps, and how many large jumps they hold."""
+
+    def score(self, block: Block) -> Float[Array, ""]:
+        """That of those jumps, under a scheme that is scored."""
+        raise NotImplementedError
 
 
 class Noise(AbstractNoise):
@@ -117,6 +126,12 @@ class Noise(AbstractNoise):
             return jnp.zeros((block.of.length, 0), self.interior.dtype), jnp.zeros((), jnp.int32)
         increments, counts = self.each(lambda law, source: law.draw(source, block))
         return increments.T, counts.sum(dtype=jnp.int32)
+
+    def score(self, block: Block) -> Float[Array, ""]:
+        if not self.laws:
+            assert self.interior is not None
+            return jnp.zeros((), self.interior.dtype)
+        return self.each(lambda law, source: law.score(source, block)).sum()
 
     def draw_apart(
         self, block: Block, cells: Float[Array, "components cells"], cell_of: CellOf
@@ -206,6 +221,7 @@ def prepare_components(
 
     def checked(process: LevyProcess) -> tuple[T, list[Fault]]:
         faults = model_faults(process)
+        faults += boundary_faults(process.measure, NO_JUMPS) if scheme.is_scored else []
         result, found = prepare(process)
         return cast(result, spacing.horizon.dtype), faults + found
 
@@ -231,11 +247,13 @@ _compiled_sources = plain_jit(_sources)
 _DEFAULT_SCHEME = GaussianSmallJumps()
 
 
-def as_scheme(scheme: object) -> AbstractScheme:
+def as_scheme(scheme: object, gradient: object = "pathwise") -> AbstractScheme:
     scheme = _DEFAULT_SCHEME if scheme is None else scheme
     if not isinstance(scheme, AbstractScheme):
         raise TypeError(f"scheme must be a scheme such as GaussianSmallJumps(), got {scheme!r}.")
-    return scheme
+    if not isinstance(gradient, str) or gradient not in get_args(Gradient):
+        raise ValueError(f'gradient must be "pathwise" or "score", got {gradient!r}.')
+    return scheme.scored() if gradient == "score" else scheme
 
 
 def build_noise(

@@ -5,7 +5,6 @@ depend on the grid.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -53,6 +52,7 @@ class Interior(Record):
         kinds: For each stream, the number of its `Jumps` term. Past those are the drivers' jumps.
         refinable: For each stream, whether a finer level has more of its jumps.
         always_ramped: Whether the user asked for the ramp in every pass.
+        scored: Whether a derivative holds the streams' jumps.
         source: Where the numbers come from, once the noise has a key.
     """
 
@@ -63,6 +63,7 @@ class Interior(Record):
     kinds: tuple[int, ...] = eqx.field(static=True, default=())
     refinable: tuple[bool, ...] = eqx.field(static=True, default=())
     always_ramped: bool = eqx.field(static=True, default=False)
+    scored: bool = eqx.field(static=True, default=False)
     source: Source = None  # pyright: ignore[reportAssignmentType]
 
     @property
@@ -113,13 +114,10 @@ class Interior(Record):
     def with_source(self, source: Source) -> "Interior":
         return dataclasses.replace(self, source=source)
 
-    def with_ramps(self, kinds: Sequence[bool], wanted: Bool[Array, ""]) -> "Interior":
-        """With the ramp, if `wanted`, on the `Jumps` terms for which `kinds` holds."""
-        streams = tuple(
-            stream.with_ramp(stream.ramped | wanted) if kind in np.flatnonzero(kinds) else stream
-            for stream, kind in zip(self.streams, self.kinds, strict=True)
-        )
-        return dataclasses.replace(self, streams=streams)
+    def with_ramps(self, wanted: Bool[Array, " streams"]) -> "Interior":
+        """With the ramp also on every branch of the `wanted` streams."""
+        streams = (one.with_ramp(one.ramped | wanted[n]) for n, one in enumerate(self.streams))
+        return dataclasses.replace(self, streams=tuple(streams))
 
     def without_ramps(self) -> "Interior":
         streams = tuple(one.with_ramp(jnp.zeros_like(one.ramped)) for one in self.streams)

@@ -5,6 +5,7 @@ Poisson process and a table turns a rank into a size. So the count needs no samp
 nearby paths for nearby parameters, and a lower cutoff only adds jumps. Times are uniform.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,6 +54,13 @@ class JumpDiffusion(AbstractLaw):
         jumps, count = self.add_jumps(jnp.zeros_like(continuous), source, block)
         return continuous + jumps, count
 
+    def score(self, source: Source, block: Block) -> Float[Array, ""]:
+        zero = jnp.zeros_like(self.mean)
+        if self.jumps is None or self.jumps.scores is None:
+            return zero
+        of_jumps = self.add_jumps(zero[None], source, block, scores=True)[0][0]
+        return of_jumps - self.jumps.scores.count.sum() / block.times_in_path(zero.dtype)
+
     def draw_continuous(self, source: Source, block: Block) -> Float[Array, " steps"]:
         """The same increments without their large jumps."""
         uses = 1 if self.jumps is None else _sobol_uses(self.jumps)
@@ -69,14 +77,16 @@ class JumpDiffusion(AbstractLaw):
         source: Source,
         block: Block,
         cell_of: CellOf | None = None,
+        scores: bool = False,
     ) -> tuple[Float[Array, " cells"], Int[Array, ""]]:
-        """Add each large jump to a cell, by default that of its step. Also counts them."""
+        """Add each large jump, or its score, to a cell: by default its step's. Also counts them."""
         totals = cells, jnp.zeros((), jnp.int32)
         if (jumps := self.jumps) is None:
             return totals
 
         def add_branch(totals: tuple[Array, Array], branch: Array) -> tuple[Any, None]:
-            return _Branch(jumps, branch, source, block).add(*totals, cell_of), None
+            amount = functools.partial(jumps.score, branch) if scores else jumps.sizes(branch)
+            return _Branch(jumps, branch, source, block).add(amount, *totals, cell_of), None
 
         return lax.scan(add_branch, totals, jnp.arange(len(jumps.reach), dtype=jnp.int32))[0]
 
@@ -109,13 +119,14 @@ class _Branch:
         self.source = source.stream(branch + 1, block.number)
         self.steps = block.real_steps.astype(jnp.uint32)
 
-    def add(self, cells: Array, count: Array, cell_of: CellOf | None) -> tuple[Array, Array]:
-        block, size = self.block, self.jumps.sizes(self.branch)
-        reach = lax.stop_gradient(self.jumps.reach[self.branch])
+    def add(
+        self, amount: Callable[[Array], Array], cells: Array, count: Array, cell_of: CellOf | None
+    ) -> tuple[Array, Array]:
+        """Add the `amount` of each rank, which must be 0 past the last."""
+        block, reach = self.block, lax.stop_gradient(self.jumps.reach[self.branch])
         ends = None if block.of.ends is None else block.row(block.of.ends)
         # Ranks count jumps over the whole horizon, of which a block has its share.
-        own = self.steps.astype(self.dtype) if ends is None else ends[-1]
-        mean_gap = jnp.asarray(block.of.steps, self.dtype) / own
+        mean_gap = block.times_in_path(self.dtype)
 
         def add_two(drawn: _Drawn) -> _Drawn:
             place, start, cells, count = drawn
@@ -124,7 +135,7 @@ class _Branch:
             for gap, time in self._gaps_and_times(place):
                 step, fraction = self._locate(time, place, ends)
                 cell = step if cell_of is None else cell_of(block.first_step + step, fraction)
-                jump = size(jnp.where(rank < reach, rank, jnp.finfo(self.dtype).max))
+                jump = amount(jnp.where(rank < reach, rank, jnp.finfo(self.dtype).max))
                 cells = cells + jump if len(cells) == 1 else cells.at[cell].add(jump, mode="clip")
                 count += (rank < reach).astype(jnp.int32)
                 place, gaps = place + 1, gaps - fast_log(gap) * mean_gap
@@ -133,9 +144,10 @@ class _Branch:
 
         first = Sum.of(self._first_arrival() * mean_gap)
         start = _Drawn(jnp.zeros((), jnp.int32), first, cells, count)
-        return repeat(lambda drawn: drawn.rank.value < reach, add_two, start, SECOND_ORDER, True)[
-            2:
-        ]
+        last = repeat(
+            lambda drawn: drawn.rank.value < reach, add_two, start, SECOND_ORDER, lambda d: d.cells
+        )
+        return last.cells, last.count
 
     def _even_words(self, source: Source, use: Array, order: Array) -> tuple[Array, Array]:
         source = source.share(use, _sobol_uses(self.jumps))

@@ -1,12 +1,14 @@
 """The law of the large jumps over a horizon, and what makes it differentiable.
 
 When a parameter changes the number of jumps, a jump appears at full size, and a pathwise
-derivative cannot see that. So, while the measure or the horizon is being differentiated, the
+derivative cannot see that. So, while a rate or the horizon is being differentiated, the
 smallest jumps of a branch give way to a ramp of jumps that shrink to nothing, with the same first
 three moments. Jumps then enter the path continuously. `docs/gradients.md` has the bias of this.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._core.derivatives import add_derivative, first_order, is_differentiated
+from .._core.derivatives import add_derivative, first_order
 from .._core.paths import any_path
 from .._core.piecewise import Piecewise
 from .._core.record import Record
@@ -38,6 +40,13 @@ SECOND_ORDER = (
 )
 
 
+class Scores(NamedTuple):
+    """For jumps that are held: each size's score, and the counts with their derivative."""
+
+    table: Piecewise
+    count: PerBranch
+
+
 class LargeJumps(Record):
     """Each branch's jumps by rank: on average, `v` jumps are larger than the one of rank `v`."""
 
@@ -49,27 +58,31 @@ class LargeJumps(Record):
     ramp_height: PerBranch
     ramp_bulge: PerBranch
     reach: PerBranch
+    scores: Scores | None = None
     band: Band | None = None
 
-    def _log_sizes(self, branch: ArrayLike) -> Callable[[Array], Array]:
+    def _by_rank(self, table: Piecewise, branch: ArrayLike) -> Callable[[Array], Array]:
         per_rank = 1 / jnp.maximum(self.count[branch], 1e-15)
 
-        def log_size(rank: Array) -> Array:
+        def read(rank: Array) -> Array:
             share = jnp.minimum(rank * per_rank, 1 - float(np.finfo(rank.dtype).eps))
             odds = jnp.maximum(share / (1 - share), float(np.finfo(rank.dtype).tiny))
-            return self.table(fast_log(odds), branch)
+            return table(fast_log(odds), branch)
 
-        return log_size
+        return read
 
     def log_size(self, branch: ArrayLike, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         """The log of the size over the scale, as the table has it."""
-        return self._log_sizes(branch)(rank)
+        return self._by_rank(self.table, branch)(rank)
 
     def sizes(self, branch: ArrayLike) -> Callable[[Array], Array]:
         """From a rank to its signed size, which is 0 from `reach` on."""
         start, reach, scale = self.ramp_start[branch], self.reach[branch], self.signed_scale[branch]
         height, bulge = self.ramp_height[branch], self.ramp_bulge[branch]
-        per_length, log_size = 1 / jnp.maximum(reach - start, 1e-15), self._log_sizes(branch)
+        per_length, log_size = (
+            1 / jnp.maximum(reach - start, 1e-15),
+            self._by_rank(self.table, branch),
+        )
         # Masked ranks read the table at a harmless one, so their derivatives are finite.
         harmless = jnp.maximum(lax.stop_gradient(start) / 2, 1e-16)
         band = None if self.band is None else Band(*(values[branch] for values in self.band))
@@ -94,6 +107,13 @@ class LargeJumps(Record):
     def size(self, branch: ArrayLike, rank: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.sizes(branch)(rank)
 
+    def score(self, branch: ArrayLike, rank: Float[Array, "..."]) -> Float[Array, "..."]:
+        """It has the derivative of the log intensity at that size, and none from `reach` on."""
+        assert self.scores is not None
+        of_count = self.scores.count[branch] / jnp.maximum(self.count[branch], 1e-15)
+        of_size = self._by_rank(self.scores.table, branch)(jnp.minimum(rank, self.reach[branch]))
+        return jnp.where(rank < self.reach[branch], of_count + of_size, 0)
+
 
 def _bulge_for(ratio: PerBranch) -> PerBranch:
     """The bulge at which the profile's third moment is `ratio` times its second."""
@@ -105,7 +125,9 @@ def _bulge_for(ratio: PerBranch) -> PerBranch:
     )
 
 
-def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
+def with_ramp(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Array, ""]]:
+    """The jumps with a ramp in place of this share of them, and the mean that it adds."""
+    jumps = first_order(jumps, SECOND_ORDER)
     used = (share > 0) & (jumps.count > 0)
     share = jnp.where(used, share, RAMP_SHARE)
     count = jnp.where(used, jumps.count, 1)
@@ -124,27 +146,16 @@ def _ramped(jumps: LargeJumps, share: PerBranch) -> tuple[LargeJumps, Float[Arra
         jumps.signed_scale * height * (length * horner(_RAMP_FIRST, bulge) - replaced * first)
     )
     start = jumps.count - replaced
-    ramped = LargeJumps(
-        jumps.table, jumps.signed_scale, jumps.count, start, height, bulge, start + length
-    )
-    return ramped, added_mean.sum()
-
-
-def with_ramp(
-    jumps: LargeJumps, share: PerBranch, always: bool
-) -> tuple[LargeJumps, Float[Array, ""]]:
-    """The jumps to draw, and the mean that the ramp adds. It is there `always`, or if needed."""
-    jumps = first_order(jumps, SECOND_ORDER)
-    return _ramped(jumps, jnp.where(always | is_differentiated(jumps), share, 0))
+    ramp = {"ramp_start": start, "ramp_height": height, "ramp_bulge": bulge}
+    return dataclasses.replace(jumps, **ramp, reach=start + length), added_mean.sum()
 
 
 def top_up(
-    branches: Branches, volatility: Array, horizon: Array, always: bool
+    branches: Branches, volatility: Array, horizon: Array, wanted: Array
 ) -> tuple[Branches, Array]:
     """Give a few jumps to branches that have next to none, so that weights have a derivative.
 
-    It does so `always`, or while they are differentiated. Returns the branches, and which of them
-    were topped up.
+    It does so if `wanted`. Returns the branches, and which of them were topped up.
     """
     weight = lax.stop_gradient(branches.weight)
     top = jnp.where(jnp.isfinite(branches.outer_index), 0, jnp.inf)
@@ -154,7 +165,7 @@ def top_up(
     variance = lax.stop_gradient(volatility) ** 2 + jnp.sum(weight * second)
     least = jnp.where(variance > 0, variance / per_weight, 1 / lax.stop_gradient(horizon))
     least *= _TOPPED_UP_VARIANCE / len(set(branches.family))
-    topped_up = (always | is_differentiated(branches.weight)) & (weight < least / 100)
+    topped_up = wanted & (weight < least / 100)
     # The shape's parameters matter in proportion to the weight that the user gave.
     excess = jnp.where(topped_up, weight / least - 1, 0)
 

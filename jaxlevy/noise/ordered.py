@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import cast
-from .._core.derivatives import refuse_derivative
+from .._core.derivatives import is_differentiated, refuse_derivative
 from .._core.faults import Fault, reporting
 from .._core.remembering import remembered
 from .._core.special import safe_sqrt
 from ..grid import Spacing
-from ..measures.base import model_faults
+from ..measures.base import boundary_faults, model_faults, parameter_roles
 from ..process import AbstractDriver, LevyProcess
 from .base import AbstractScheme
-from .drivers import MOVING_GRID, Groups, Noise, prepare_by_family, prepare_components
+from .drivers import MOVING_GRID, NO_JUMPS, Groups, Noise, prepare_by_family, prepare_components
 from .interior import Interior, SmallJumps
 from .jump_diffusion import JumpDiffusion
 from .parts import JumpTerm, Parts, take_apart
@@ -85,13 +85,21 @@ def build_ordered_noise(
     def prepare_term(term: JumpTerm) -> tuple[Parts, list[Fault]]:
         process, faults = cast(LevyProcess(term.measure), dtype), model_faults(term.measure)
         parts, found = take_apart(scheme, process, spacing, refinement, term)
-        return cast(parts, dtype), faults + found
+        return cast(parts, dtype), faults + found + boundary_faults(term.measure, NO_JUMPS)
+
+    def with_rate_moves(term: JumpTerm) -> JumpTerm:
+        # Once terms are stacked, a derivative in one would look like a derivative in all.
+        cutoff = None if term.measure.finitely_many else scheme.cutoff
+        moving = parameter_roles(term.measure).rates, spacing.horizon, cutoff
+        return dataclasses.replace(term, rate_moves=is_differentiated(moving))
 
     families, groups, faults = prepare_components(prepare_component, scheme, drivers, spacing)
     means, variances, of_drivers = _of_components(families, groups, dtype)
     if terms:
         refuse_derivative(spacing.relative, MOVING_GRID)
-    families, groups, found = prepare_by_family(prepare_term, terms, scheme)
+    families, groups, found = prepare_by_family(
+        prepare_term, [*map(with_rate_moves, terms)], scheme
+    )
     of_terms = _of_terms(families, groups)
 
     streams = *(parts.stream for parts in of_terms), *of_drivers
@@ -111,6 +119,7 @@ def build_ordered_noise(
         tuple(range(len(streams))),
         tuple(refinement is not None and scheme.cutoff is None and not whole for whole in finite),
         scheme.ramp,
+        scheme.is_scored,
     )
     dt, groups = spacing.horizon / spacing.steps, (tuple(range(len(means))),) * (len(means) > 0)
     law = JumpDiffusion((means * dt).squeeze(), (volatility * safe_sqrt(dt)).squeeze(), None)

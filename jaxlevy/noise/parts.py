@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._core.derivatives import is_differentiated
+from .._core.derivatives import only_derivative
 from .._core.faults import Fault
 from .._core.record import Record
 from ..grid import Spacing
@@ -32,6 +32,8 @@ class JumpTerm(Record):
     start_rate: Float[Array, ""]
     compensated: bool = eqx.field(static=True)
     brownian_count: int = eqx.field(static=True)
+    # Whether the derivative that is being taken moves the rates of its measure.
+    rate_moves: Bool[Array, ""] = None  # pyright: ignore[reportAssignmentType]
 
 
 class Parts(NamedTuple):
@@ -68,7 +70,7 @@ def _mean_of_small_jumps(pieces: Cut) -> tuple[Float[Array, ""], Fault]:
 
 
 def _as_stream(
-    pieces: Cut, spacing: Spacing, ramp: bool, only_atoms: bool
+    pieces: Cut, spacing: Spacing, wants_ramp: Array, only_atoms: bool
 ) -> tuple[JumpStream, Fault]:
     branches, in_a_step = pieces.branches, pieces.expected_jumps / spacing.steps
     message = (
@@ -80,15 +82,17 @@ def _as_stream(
     is_atom = branches.is_atom[:, None, None]
     table = jax.tree.map(lambda coefficients: jnp.where(is_atom, 0, coefficients), pieces.table)
     # With the count fixed, it is the sizes that move with the parameters.
-    ramped = (ramp | is_differentiated(count)) & ~pieces.fixed_count
-    stream = JumpStream.of(
-        None if only_atoms else table,
-        branches.sign * branches.scale,
-        count / spacing.horizon,
-        jnp.zeros_like(count),
-        ramped,
-        jnp.zeros(len(count), jnp.int32),
-    )
+    ramped = wants_ramp & ~pieces.fixed_count
+    stream = JumpStream(
+        table=None if only_atoms else table,
+        signed_scale=branches.sign * branches.scale,
+        intensity=count / spacing.horizon,
+        skipped=jnp.zeros_like(count),
+        ramped=ramped,
+        component=jnp.zeros(len(count), jnp.int32),
+        rank_factor=1 - only_derivative(jnp.log(jnp.where(count > 0, count, 1))),
+        scores=None if only_atoms else pieces.scores,
+    ).with_ramp(ramped)
     return stream, Fault(in_a_step > MOST_JUMPS_IN_A_BLOCK, message, (in_a_step,))
 
 
@@ -109,6 +113,7 @@ def take_apart(
         spacing,
         scheme.cutoff,
         ramp=scheme.ramp,
+        scored=scheme.is_scored,
         keep_finite=of_term or refinement is not None,
         refinement=1 if refinement is None else refinement,
         # A term's size may make much of any jump, so it gets none that its measure has not.
@@ -121,5 +126,6 @@ def take_apart(
     small = jnp.where((pieces.branches.inner_index < 0) & of_term, 0, pieces.small_variances).sum()
     variance = process.volatility**2 + scheme.gaussian_variance(small) / horizon
     only_atoms = of_term and isinstance(process.measure, Atoms)
-    stream, too_many = _as_stream(pieces, spacing, scheme.ramp, only_atoms)
+    wants_ramp = scheme.ramp | ((term or pieces).rate_moves & (not scheme.is_scored))
+    stream, too_many = _as_stream(pieces, spacing, wants_ramp, only_atoms)
     return Parts(stream, process.drift + mean / horizon, variance), [*faults, too_many]

@@ -42,12 +42,18 @@ class RunNoise(AbstractNoise):
         return dataclasses.replace(self, points=points)
 
     def draw(self, block: Block) -> tuple[Float[Array, "steps components"], Int[Array, ""]]:
+        return Noise.draw(*self._as_whole_path(block))
+
+    def score(self, block: Block) -> Float[Array, ""]:
+        return Noise.score(*self._as_whole_path(block))
+
+    def _as_whole_path(self, block: Block) -> tuple[Noise, Block]:
         place = block.row(self.length_of_block)
         laws = jax.tree.map(lambda leaf: leaf[place], self.by_length.laws)
         noise = dataclasses.replace(self.by_length, laws=laws).fork(block.number, 0)
         points = share_of(self.points, block.number, block.of.count)
         alone = Blocks(block.of.length, sobol=points is not None)
-        return noise.with_points(points).draw(Block(block.path, jnp.zeros_like(place), alone))
+        return noise.with_points(points), Block(block.path, jnp.zeros_like(place), alone)
 
 
 def _cover(groups: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fournier's scheme, and the baseline that drops the small jumps."""
 
 import abc
+import copy
 import dataclasses
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.arrays import Real, as_count, as_scalar
+from .._core.derivatives import refuse_derivative
 from .._core.faults import Fault
 from .._core.special import safe_sqrt
 from ..grid import Spacing
@@ -24,6 +26,7 @@ from .splitting import split
 
 # Past this, float32 cannot tell one rank from the next.
 MOST_JUMPS_IN_A_BLOCK = 1e7
+_HELD_CUTOFF = 'With gradient="score", there is no derivative in the cutoff. Hold it fixed.'
 
 
 def _as_limit(max_jumps: object) -> int | None:
@@ -53,10 +56,25 @@ class AbstractCutoffScheme(AbstractScheme):
     cutoff: Float[Array, ""] | None
     max_jumps: int | None = eqx.field(static=True)
     ramp: bool = eqx.field(static=True)
+    _scored: bool = eqx.field(static=True, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of release 0.1.0 have no `ramp`.
-        vars(self).update({"ramp": False} | state)
+        # The pickles of release 0.1.0 have no `ramp`, and those of 0.2.0 no `_scored`.
+        vars(self).update({"ramp": False, "_scored": False} | state)
+
+    @property
+    def is_scored(self) -> bool:
+        return self._scored
+
+    def scored(self) -> "AbstractCutoffScheme":
+        if self.ramp:
+            raise ValueError(
+                'gradient="score" follows the plain paths in every pass, and the scheme has '
+                "ramp=True. Leave out ramp."
+            )
+        scheme = copy.copy(self)
+        vars(scheme).update(_scored=True, cutoff=refuse_derivative(self.cutoff, _HELD_CUTOFF))
+        return scheme
 
     @abc.abstractmethod
     def gaussian_variance(self, small_variance: Array) -> Array:
@@ -77,7 +95,7 @@ class AbstractCutoffScheme(AbstractScheme):
         mean, variance = process.drift * horizon, process.volatility**2 * horizon
         jumps, faults = None, []
         if process.measure is not None:
-            parts = split(process, spacing, self.cutoff, ramp=self.ramp)
+            parts = split(process, spacing, self.cutoff, ramp=self.ramp, scored=self._scored)
             mean -= parts.compensator
             variance += self.gaussian_variance(parts.small_variance)
             longest = 1 if relative is None else relative.max()
@@ -126,7 +144,7 @@ class GaussianSmallJumps(AbstractCutoffScheme):
         self, cutoff: Real | None = None, max_jumps: int | None = None, *, ramp: bool = False
     ):
         self.cutoff = None if cutoff is None else as_scalar(cutoff, "cutoff")
-        self.max_jumps, self.ramp = _as_limit(max_jumps), _as_ramp(ramp)
+        self.max_jumps, self.ramp, self._scored = _as_limit(max_jumps), _as_ramp(ramp), False
 
     def gaussian_variance(self, small_variance: Array) -> Array:
         return small_variance
@@ -146,7 +164,7 @@ class DropSmallJumps(AbstractCutoffScheme):
 
     def __init__(self, cutoff: Real, max_jumps: int | None = None, *, ramp: bool = False):
         self.cutoff = as_scalar(cutoff, "cutoff")
-        self.max_jumps, self.ramp = _as_limit(max_jumps), _as_ramp(ramp)
+        self.max_jumps, self.ramp, self._scored = _as_limit(max_jumps), _as_ramp(ramp), False
 
     def gaussian_variance(self, small_variance: Array) -> Array:
         return jnp.zeros_like(small_variance)

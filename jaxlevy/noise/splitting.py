@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import Real
+from .._core.derivatives import frozen, is_differentiated
 from .._core.piecewise import Piecewise
 from .._core.special import safe_log
 from ..grid import Spacing
+from ..measures.base import parameter_roles
 from ..measures.branches import Branches, PerBranch
 from ..measures.inversion import expected_count, masses, size_table
 from ..measures.quadrature import log_moments
 from ..process import LevyProcess
 from .cutoff import default_budget
-from .large_jumps import RAMP_SHARE, TOPPED_UP_RAMP_SHARE, LargeJumps, top_up, with_ramp
+from .large_jumps import RAMP_SHARE, TOPPED_UP_RAMP_SHARE, LargeJumps, Scores, top_up, with_ramp
+from .score import held_branches, scores_above
 
 
 class Cut(NamedTuple):
@@ -31,6 +34,10 @@ class Cut(NamedTuple):
     table: Piecewise
     fixed_count: Bool[Array, " branches"]
     topped_up: Bool[Array, " branches"]
+    # Whether the derivative that is being taken moves the rate of these jumps.
+    rate_moves: Bool[Array, " branches"]
+    # With the score, that of each size in `table`, which like the cutoff is then held.
+    scores: Piecewise | None
     compensator: Float[Array, ""]
     small_variances: PerBranch
     expected_jumps: Float[Array, ""]
@@ -53,6 +60,7 @@ def cut(
     cutoff: Array | None,
     budget_for: Callable[[Array], Array] | None = None,
     ramp: bool = False,
+    scored: bool = False,
     *,
     keep_finite: bool = False,
     refinement: Real = 1,
@@ -67,10 +75,11 @@ def cut(
     """
     assert process.measure is not None
     horizon = spacing.horizon
-    branches = process.measure.branches()
-    topped_up = jnp.zeros_like(branches.weight, bool)
-    if may_top_up:
-        branches, topped_up = top_up(branches, process.volatility, horizon, ramp)
+    branches = held_branches(process.measure) if scored else process.measure.branches()
+    topped_up, rates = jnp.zeros_like(branches.weight, bool), parameter_roles(process.measure).rates
+    if may_top_up and not scored:
+        wanted = ramp | (is_differentiated(rates) & is_differentiated(branches.weight))
+        branches, topped_up = top_up(branches, process.volatility, horizon, wanted)
     log_rate = safe_log(branches.weight) + safe_log(horizon)
     mass, lowest = masses(branches, log_rate), branches.edges[:, 0]
     may_cut = ~(keep_finite & (branches.inner_index < 0))
@@ -94,6 +103,13 @@ def cut(
         logs = log_moments(branches, (0, x, jnp.inf), (0, lowest, x), (0, given, jnp.inf))
         count, skipped, asked_for = (expected_count(log_rate, log) for log in logs)
         table, _ = size_table(branches, mass, count, skipped)
+    # Jumps that only change their side pass through 0, and so need no ramp.
+    rate_moves = is_differentiated((rates, horizon)) | ((x > lowest) & is_differentiated(count))
+    scores = None
+    if scored:
+        x, table, count = frozen((x, table, count))
+        of_count, scores = scores_above(branches, log_rate, x, table)
+        count *= 1 + of_count
     end = branches.compensation_end
     logs = log_moments(branches, (1, x, end), (1, end, x), (2, -jnp.inf, x))
     compensated, uncompensated, variances = (expected_count(log_rate, log) for log in logs)
@@ -107,6 +123,8 @@ def cut(
         table,
         fixed_count,
         topped_up,
+        rate_moves & ~fixed_count,
+        scores,
         compensator,
         variances,
         asked_for.sum(),
@@ -119,13 +137,16 @@ def split(
     cutoff: Array | None,
     budget_for: Callable[[Array], Array] | None = None,
     ramp: bool = False,
+    scored: bool = False,
 ) -> Split:
     """`cut`, with the large jumps in the form that a step's total is drawn from."""
-    parts = cut(process, spacing, cutoff, budget_for, ramp)
-    count, zero = parts.count, jnp.zeros_like(parts.count)
+    parts = cut(process, spacing, cutoff, budget_for, ramp, scored)
+    count, zero = frozen(parts.count) if scored else parts.count, jnp.zeros_like(parts.count)
     signed_scale = parts.branches.sign * parts.branches.scale
-    jumps = LargeJumps(parts.table, signed_scale, count, count, zero, zero, count)
+    scores = parts.scores and Scores(parts.scores, parts.count)
+    jumps = LargeJumps(parts.table, signed_scale, count, count, zero, zero, count, scores)
     share = jnp.where(parts.topped_up, zero + TOPPED_UP_RAMP_SHARE, RAMP_SHARE)
-    jumps, added_mean = with_ramp(jumps, jnp.where(parts.fixed_count, 0, share), ramp)
+    wanted = ((ramp & ~parts.fixed_count) | parts.rate_moves) & (not scored)
+    jumps, added_mean = with_ramp(jumps, jnp.where(wanted, share, 0))
     compensator, variance = parts.compensator + added_mean, parts.small_variances.sum()
     return Split(jumps, parts.cutoff, compensator, variance, parts.expected_jumps)

@@ -41,6 +41,8 @@ class Arrival(NamedTuple):
     intensity: Float[Array, ""]
     mark: Float[Array, ""]
     ramped: Bool[Array, ""]
+    # If the stream is scored, this has the derivative of the log intensity at the jump's size.
+    score: Float[Array, ""]
 
     def scale(self, clock: Float[Array, ""]) -> Float[Array, ""]:
         """The factor on its move. `clock` is how far the stream's time advances in a whole step.
@@ -65,6 +67,8 @@ class JumpStream(Record):
         skipped: The share of its table, from the largest down, that another stream draws.
         ramped: Whether it has the ramp.
         component: The driver's component that it belongs to.
+        rank_factor: It is 1, with the derivative that holds a jump's rank as the count moves.
+        scores: The score of each size in `table`, if a derivative holds the sizes.
         thresholds: The running sum of the branches' arrivals in a unit of time.
     """
 
@@ -74,15 +78,12 @@ class JumpStream(Record):
     skipped: PerBranch
     ramped: Bool[Array, " branches"]
     component: Int[Array, " branches"]
-    thresholds: PerBranch
-
-    @classmethod
-    def of(cls, *fields: Any) -> "JumpStream":
-        """From all its fields but the thresholds."""
-        stream = cls(*fields, thresholds=fields[2])
-        return stream.with_ramp(stream.ramped)
+    rank_factor: PerBranch
+    scores: Piecewise | None
+    thresholds: PerBranch = None  # pyright: ignore[reportAssignmentType]
 
     def with_ramp(self, ramped: Bool[Array, " branches"]) -> "JumpStream":
+        """With the ramp on these branches, and the thresholds to match."""
         arrivals = lax.stop_gradient(self.intensity)
         arrivals = jnp.where(ramped, RAMP_END * arrivals, arrivals)
         # Rounding must not let the sums fall, or give a branch with no jumps a share.
@@ -102,22 +103,28 @@ class JumpStream(Record):
             return lax.select_n(branch, *values) if few else read(values, branch)
 
         z, intensity = of_branch(self.signed_scale), of_branch(self.intensity)
+        per_intensity = 1 / jnp.maximum(lax.stop_gradient(intensity), 1e-30)
+        score = intensity * per_intensity
         if self.table is not None:
             skipped, limits = of_branch(self.skipped), np.finfo(rank.dtype)
+            # A ramp accounts for the count, and then it is the share that stays.
+            rank *= of_branch(jnp.where(self.ramped, 1, self.rank_factor))
             share = jnp.minimum(skipped + (1 - skipped) * rank, 1 - float(limits.eps))
-            z *= jnp.exp(self.table(fast_log(share / (1 - share)), branch))
-        mark = (of_branch(thresholds) - level) / jnp.maximum(lax.stop_gradient(intensity), 1e-30)
-        return Arrival(z, of_branch(self.component), intensity, mark, of_branch(self.ramped))
+            odds = fast_log(share / (1 - share))
+            if self.scores is not None:
+                odds, kept = lax.stop_gradient((odds, 1 - skipped))
+                score += self.scores(odds, branch) + skipped / kept
+            z *= jnp.exp(self.table(odds, branch))
+        mark, ramped = (of_branch(thresholds) - level) * per_intensity, of_branch(self.ramped)
+        return Arrival(z, of_branch(self.component), intensity, mark, ramped, score)
 
     def beyond(self, coarse: "JumpStream") -> "JumpStream":
         """The jumps that this stream has, and the same stream under a higher cutoff has not."""
         more = self.intensity > 1.001 * coarse.intensity
         skipped = jnp.where(more, coarse.intensity, 0) / jnp.where(more, self.intensity, 1)
         intensity = jnp.where(more, self.intensity - coarse.intensity, 0)
-        ramped = self.ramped | coarse.ramped
-        return JumpStream.of(
-            self.table, self.signed_scale, intensity, skipped, ramped, self.component
-        )
+        stream = dataclasses.replace(self, intensity=intensity, skipped=skipped)
+        return stream.with_ramp(self.ramped | coarse.ramped)
 
 
 def merge_streams(stacks: list[JumpStream]) -> JumpStream:

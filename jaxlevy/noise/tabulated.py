@@ -12,7 +12,7 @@ from .._core.derivatives import constant_where, first_order, is_differentiated
 from .._core.faults import Fault, report
 from .._core.piecewise import Grid, Piecewise
 from .._core.special import fast_log
-from ..fourier.inversion import boundary_faults, invert
+from ..fourier.inversion import invert, rate_at_zero_faults
 from ..fourier.spectrum import NEGLIGIBLE_ATOM, Spectrum, find_spectrum
 from ..grid import Spacing
 from ..process import LevyProcess
@@ -181,7 +181,7 @@ class TabulatedIncrements(AbstractScheme):
 
     def _for_step(self, process: LevyProcess, dt: Array) -> tuple[QuantileTable, list[Fault]]:
         assert process.measure is not None
-        faults = boundary_faults(process, "Hold it fixed, or use the default scheme.")
+        faults = rate_at_zero_faults(process, "Hold it fixed, or use the default scheme.")
         silent = jnp.all(process.measure.branches().weight == 0)
         shift, certain = process.drift * dt, (dt == 0) | (silent & (process.volatility == 0))
 

@@ -57,7 +57,7 @@ def _tangents(
 
     def run(shifts: Array) -> tuple[Array, Array]:
         moved = eqx.tree_at(lambda e: e.sigma.values, equation, values * (1 + shifts[None, :-1]))
-        model = stage_model(moved, ReadingEuler(), {}, x0, values.dtype)
+        model = stage_model(moved, ReadingEuler(), {}, x0, values.dtype).hoisted()
         shifted = dataclasses.replace(simulation, model=model, x0=x0._replace(x=shifts[-1]))
         xs = shifted.path(number).xs.x
         return xs, xs

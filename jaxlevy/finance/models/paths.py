@@ -115,7 +115,7 @@ def prepare_paths(
     if one_law := one_law and len(grid.spacing.distinct[0]) > 1:
         grid = dataclasses.replace(grid, spacing=dataclasses.replace(grid.spacing, finest=1.0))
     dates = dates.astype(dtype)
-    simulation, check = prepare(
+    simulation, found = prepare(
         equation,
         x0,
         grid,
@@ -129,7 +129,7 @@ def prepare_paths(
         throw=throw,
         by_runs=not one_law,
     )
-    limits, checks = Limits(strip, scheme.jump_limit), checks + raise_known(check)
+    limits, checks = Limits(strip, scheme.jump_limit), checks + raise_known(*found)
     return PricePaths(simulation, dates, start, limits, copies_of(points)), checks
 
 

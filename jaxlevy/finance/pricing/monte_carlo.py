@@ -20,6 +20,7 @@ from ...estimation.estimate import Estimate, from_samples
 from ...estimation.events import READ_PATHS, event_size
 from ...integrate.checks import constant_if_bad
 from ...noise.base import AbstractScheme
+from ...noise.drivers import Gradient, as_scheme
 from ...noise.random.sobol import Sobol, as_points
 from ..arguments import broadcast_terms, entry_fault, known_times, positive_faults
 from ..black import implied_spread, unsigned
@@ -58,6 +59,7 @@ def price(
     key: PRNGKeyArray,
     scheme: AbstractScheme | None = None,
     source: Sobol | None = None,
+    gradient: Gradient = "pathwise",
     mesh: Mesh | None = None,
 ) -> Estimate:
     """Today's value of an option, with its standard error.
@@ -74,6 +76,7 @@ def price(
             coarse cutoff biases the price's mean too.
         source: `Sobol()` for more accuracy from as many paths. The standard error then comes from
             the spread between its copies.
+        gradient: `"pathwise"` or `"score"`, as for `simulate`. The weights are applied here.
         mesh: Devices to share the paths among. They do not change the result.
 
     Returns:
@@ -91,6 +94,7 @@ def price(
         print(finance.price(model, option, paths=50_000, key=jax.random.key(0)))  # about 5.06
         ```
     """
+    scheme = as_scheme(scheme, gradient)
     return _simulate(_price, model, option, paths, source, key=key, scheme=scheme, mesh=mesh)
 
 
@@ -140,6 +144,7 @@ class _Kept(NamedTuple):
     # For Greeks, the marks' derivatives in sigma and in the rates, on a last axis.
     slopes: Marks | None
     diagnostics: Diagnostics | None
+    score: Float[Array, "..."] | None = None
 
 
 @noting_mesh
@@ -189,7 +194,8 @@ def _keep(
         ends = dataclasses.replace(simulation, x0=x0).path(number)
         path = ends.xs.x + growth + x0.rate_shift * simulation.saving.ts
         marks = Marks(path[0], path[-1], ends.tracked.get("extreme", summary.of(path)))
-        return marks, _Kept(marks, summary.control(ends.xs.x), None, Diagnostics.of(ends))
+        control = summary.control(ends.xs.x)
+        return marks, _Kept(marks, control, None, Diagnostics.of(ends), ends.score)
 
     def along(direction: PriceState) -> tuple[Marks, _Kept]:
         return jax.jvp(from_start, (simulation.x0,), (direction,), has_aux=True)[1:]
@@ -216,8 +222,10 @@ def _discount(market: LocalLevy, option: AbstractOption) -> Array:
     return market.discount(jnp.asarray(option.maturity, market.spot.dtype))
 
 
-def _estimate(copies: int | None, control: Array, samples: Array, event: Array) -> Estimate:
-    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0), copies, event)
+def _estimate(
+    copies: int | None, control: Array, samples: Array, event: Array, score: Array | None = None
+) -> Estimate:
+    return from_samples(jnp.moveaxis(controlled(samples, control), -1, 0), copies, event, score)
 
 
 def _event_size(market: LocalLevy, option: AbstractOption, marks: Marks) -> Array:
@@ -243,7 +251,7 @@ def _price(
     marks, control = once_differentiable((kept.marks, kept.control))
     payoffs = _discount(market, option) * option._pay(market.spot, marks)
     event = _event_size(market, option, marks)
-    return _estimate(copies, control, payoffs, event), _faults(limits, option, kept)
+    return _estimate(copies, control, payoffs, event, kept.score), _faults(limits, option, kept)
 
 
 @reporting

@@ -17,7 +17,7 @@ from ..._core.arrays import Real, as_count, cast, common_dtype
 from ..._core.faults import Fault
 from ..._core.sharding import NO_MESH
 from ..._core.special import LOG_ZERO
-from ..._core.staging import reads_tracers, traced_identity
+from ..._core.staging import traced_identity, tracers_in
 from ..._core.user import call_user
 from ..base import AbstractMeasure
 from ..branches import Branches, Points, two_sided
@@ -113,7 +113,7 @@ class AbstractDensity(AbstractMeasure):
 
     def _search(self) -> Findings:
         arrays, rest = eqx.partition(cast(self, common_dtype(self)), eqx.is_array)
-        if reads_tracers(fingerprint := self.fingerprint()) or jax.tree.leaves(arrays):
+        if tracers_in(fingerprint := self.fingerprint()) or jax.tree.leaves(arrays):
             return _traced_search(eqx.combine(lax.stop_gradient(arrays), rest), fingerprint)
         return jax.tree.map(jnp.asarray, _constant_search(self, fingerprint))
 
