@@ -31,11 +31,13 @@ from .reach import Moving, Reach, find_reach, pattern
 from .simulation import Simulation
 
 # An eighth of the paths are tried, but within these limits.
-_FEWEST_TRIED, _MOST_TRIED = 512, 4096
+_FEWEST_TRIED, _MOST_TRIED = 1024, 4096
 # The shares of the tried states, or of the tried jumps, from which a sign counts.
 _RARE, _COMMON = 1e-3, 0.25
-# How many times as noisy as the score a ramp may be, as judged from at least so many paths.
-_NOISIEST, _FEWEST_SLOPES = 10, 16
+# How many times as noisy as the score a ramp may be. With no feedback, it is at most 2.3 times.
+_NOISIEST = 4
+# A tangent counts for no more than this many of those units, and so many such may come by chance.
+_OUTLIER, _CHANCE_OUTLIERS = 60, 4
 
 _USE_SCORE = ' Pass gradient="score", and weight each path by Solution.weights.'
 _STEP = (
@@ -54,7 +56,7 @@ _RESET = (
 _IDLE_RATE = (
     "rate(t, x) is 0 at {:.1%} of the states that were tried, and this derivative would raise it. "
     'No jump comes there, so neither "pathwise" nor gradient="score" sees what one would do. Start '
-    "that parameter where the rate is above 0, or hold it fixed."
+    "where the rate is above 0, or hold that parameter or x0 fixed."
 )
 _HEAVY_TAILS = (
     "A few paths would carry this whole derivative: jumps feed back into their rates, which makes "
@@ -172,11 +174,10 @@ def _try(
 def _noise_ratio(signs: Signs) -> Float[Array, ""]:
     """The deviation of the tangents, over a bound on that of the score's estimate."""
     ok = signs.ok[:, None]
-    of_score = (signs.jumps.mean(where=signs.ok) + 1) * signs.final.var(axis=0, where=ok)
-    slopes = jnp.where(ok, jnp.nan_to_num(signs.slope, nan=jnp.inf), 0)
-    judged = ((slopes != 0).sum(axis=0) >= _FEWEST_SLOPES) & (of_score > 0)
-    squares = jnp.nan_to_num(slopes.var(axis=0) / of_score, nan=jnp.inf)
-    return jnp.sqrt(jnp.where(judged, squares, 0).max())
+    of_score = jnp.sqrt((signs.jumps.mean(where=signs.ok) + 1) * signs.final.var(axis=0, where=ok))
+    units = jnp.nan_to_num(abs(signs.slope) / of_score, nan=_OUTLIER)
+    counted = jnp.where(ok & (of_score > 0), jnp.minimum(units, _OUTLIER), 0)
+    return jnp.sqrt(jnp.mean(counted**2, axis=0).max())
 
 
 def _faults(signs: Signs) -> list[Fault]:
@@ -193,5 +194,9 @@ def _faults(signs: Signs) -> list[Fault]:
         Fault((resets > 10 * _RARE) | (weakens > _COMMON), _RESET, (weakens,)),
         Fault(step > _RARE, _STEP, (step,)),
         Fault(idle > _RARE, _IDLE_RATE, (idle,)),
-        Fault(noise > _NOISIEST, _HEAVY_TAILS, (noise,)),
+        Fault(
+            noise**2 > _NOISIEST**2 + _CHANCE_OUTLIERS * _OUTLIER**2 / len(signs.ok),
+            _HEAVY_TAILS,
+            (noise,),
+        ),
     ]

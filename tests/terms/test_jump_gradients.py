@@ -83,7 +83,7 @@ def test_a_population_in_its_rates_its_start_and_the_horizon():
     point = [1.0, 1.2, 10.0, 1.0]
     assert_slopes(final, point, lambda p: p[2] * np.exp((p[0] - p[1]) * p[3]), 0)
     # Half of these would die out, and the mean of their derivatives would be anything.
-    with pytest.raises(ValueError, match=r"past a zero of their rate.*differences"):
+    with pytest.raises(ValueError, match='gradient="score"'):
         jax.jacfwd(final)(jnp.array([1.0, 1.2, 2.0, 1.5]))
 
 
@@ -93,7 +93,7 @@ def test_a_rate_that_a_jump_switches_off_is_refused(rate):
     def final(speed):
         return run(jl.Jumps(jl.Atoms([-1.0], speed[None]), rate=lambda t, x: rate(x)), 1.0).final
 
-    with pytest.raises(ValueError, match="past a zero of their rate"):
+    with pytest.raises(ValueError, match='gradient="score"'):
         jax.jvp(final, (jnp.float32(1),), (jnp.float32(1),))
 
 
