@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._backend import over_paths
 from .._core.arrays import is_traced
-from .._core.derivatives import frozen
+from .._core.derivatives import frozen, only_derivative
 from .._core.durable import durable_jvp
 from .._core.faults import Fault, Report, report
 from .._core.sharding import plain_jit
@@ -119,6 +119,11 @@ def for_derivative(
 @plain_jit
 def _taken_apart(interior: Any, found: Array) -> tuple[Any, Array]:
     ramps, table = jnp.split(frozen(found), [len(interior.streams)])
+    if interior.scored:
+        tie = only_derivative(found[0])
+        interior = eqx.tree_at(
+            lambda i: i.streams[0].intensity, interior, replace_fn=lambda v: v + tie
+        )
     return interior.with_ramps(ramps > 0), table.reshape(-1, 2)
 
 
@@ -151,7 +156,9 @@ def _(primals: Any, tangents: Any, *, patterns: Any, paths: int, mesh: Mesh | No
     structure = jax.tree.structure(simulation.model)
     reach = find_reach(structure, patterns, shapes, moving, simulation.scored)
     found = _try(frozen(zeros), *frozen((simulation, x0)), reach, paths, mesh)
-    return found, jnp.zeros_like(found)
+    # A derivative that is known to be 0 would be compiled without its check, so this one is not.
+    dots = jax.tree.leaves(tangents[1:3]) if simulation.scored and any(reach.steps) else []
+    return found, jnp.zeros_like(found) + sum(0 * dot.sum().astype(found.dtype) for dot in dots)
 
 
 @plain_jit

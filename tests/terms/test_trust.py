@@ -146,7 +146,8 @@ def test_a_ramp_that_cannot_be_trusted_raises(name):
 )
 def test_a_step_that_moves_raises_under_either_estimator(model, gradient):
     def mean(p):
-        return final(model(p), steps=32, gradient=gradient).mean()
+        paths = jl.simulate(model(p), 0.0, 1.0, steps=32, paths=4096, key=KEY, gradient=gradient)
+        return jnp.mean(paths.weights * paths.final)
 
     with pytest.raises(Exception, match=r"across a step.*smooth it"):
         jax.jit(jax.grad(mean))(jnp.float32(0.7)).block_until_ready()
