@@ -233,7 +233,8 @@ def _moves_only_sums(loop: _Loop, operands: Arrays, moving: Sequence[int]) -> bo
             given = _replaced(operands, moving, values)
             return noting_tangents(loop.one_round(given[:count], given[count:]), moved)
 
-        jax.jvp(run, *[([operands[place] for place in moving],)] * 2)
+        values = [operands[place] for place in moving]
+        jax.jvp(run, (values,), (values,))
 
     jax.eval_shape(push, *operands)
     return all(count + number in loop.sums for number in np.flatnonzero(moved))

@@ -79,6 +79,11 @@ class Model(Record):
     has_rate: tuple[bool, ...] = eqx.field(static=True)
     gives_change: bool = eqx.field(static=True)
 
+    def stream_rates(self, kinds: Sequence[int], t: Array, x: State) -> tuple[Array, ...]:
+        """Those of streams of these `Interior.kinds`. The drivers' jumps have the rate 1."""
+        of_terms = self.rates(t, x) if self.rates else ()
+        return tuple((*of_terms, jnp.ones_like(t))[kind] for kind in kinds)
+
     def hoisted(self) -> "Model":
         """The same, with the work on the parameters alone done once for all moves."""
         return self if self.move is None else dataclasses.replace(self, move=hoisted(self.move))

@@ -6,7 +6,9 @@ that the derivative would raise. Where ramps feed back into rates, its tangent i
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,13 +20,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import choose
-from ..noise.streams import RAMP_HEIGHT, Arrival
+from ..noise.streams import RAMP_HEIGHT
 from ..terms.state import State
 from .model import Model
 from .reach import Reach
 from .saving import SavedTimes
 from .simulation import Simulation
-from .stepper import Stepper
 
 # The most states of a path to choose among, and the stream of the source that chooses.
 _STATES, _PILOT = 17, 2**27
@@ -73,7 +74,7 @@ def _has_step(function: Callable[[Array], Array], least: Array, dtype: Any) -> F
     def change(a: Array, b: Array) -> Array:
         return jnp.nan_to_num(abs(b - a) / unit).max()
 
-    def halve(carry: Any, width: Array) -> tuple[Any, None]:
+    def halve(carry: Any, width: Any) -> tuple[Any, None]:
         low, a, b = carry
         middle = function(low + width)
         left = change(a, middle) >= change(middle, b)
@@ -88,42 +89,41 @@ def _has_step(function: Callable[[Array], Array], least: Array, dtype: Any) -> F
 
 
 class _Trial:
-    """The model at one of the `states` that a path had at the `times`."""
+    """The model at one of the `states` that a path saved."""
 
-    def __init__(self, stepper: Stepper, reach: Reach, times: Array, states: State, step: Array):
-        assert stepper.interior is not None
-        self.stepper, self.reach, self.times, self.step = stepper, reach, times, step
-        self.source, self.dtype, self.draws = stepper.interior.source, times.dtype, 0
+    def __init__(self, simulation: Simulation, reach: Reach, path: Array, states: State):
+        interior, saving, grid = simulation.noise.interior, simulation.saving, simulation.grid
+        assert interior is not None and isinstance(saving, SavedTimes)
+        self.model, self.interior, self.reach, self.path = simulation.model, interior, reach, path
+        self.horizon, self.step = grid.spacing.horizon, grid.spacing.horizon / grid.steps
+        self.dtype, self.draws = grid.dtype, 0
         self.states = jax.vmap(lambda x: ravel_pytree(x)[0])(states)
         self.unflatten = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], states))[1]
-        self.number = self._choice(len(times))
-        self.arrivals: list[Arrival] = [one.draw(*self._uniforms(2)) for one in stepper.streams]
-        self.normals = self.source.stream(_PILOT + 1).several_normals(
-            stepper.path,
-            jnp.int32(0),
-            stepper.model.marks + len(stepper.interior.volatility),
-            self.dtype,
+        self.number = self._choice(len(self.states))
+        self.arrivals = [one.draw(*self._uniforms(2)) for one in interior.streams]
+        source, count = (
+            interior.source.stream(_PILOT + 1),
+            self.model.marks + len(interior.volatility),
         )
-        leaves = zip(jax.tree.leaves(stepper.model), reach.moving.parameters, strict=True)
+        self.normals = source.several_normals(path, jnp.int32(0), count, self.dtype)
         self.point = _Point(
-            [leaf for leaf, moves in leaves if moves],
-            jnp.asarray(times)[self.number],
+            list(compress(jax.tree.leaves(self.model), reach.moving.parameters)),
+            jnp.asarray(saving.ts)[self.number],
             self.states[self.number],
             jnp.stack([one.z for one in self.arrivals]),
         )
 
     def _uniforms(self, *shape: int) -> Array:
         self.draws += 1
-        places = np.arange(np.prod(shape, dtype=int), dtype=np.int32).reshape(shape)
-        return self.source.stream(_PILOT, self.draws).uniforms(
-            self.stepper.path, places, self.dtype
-        )
+        places = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        source = self.interior.source.stream(_PILOT, self.draws)
+        return source.uniforms(self.path, places, self.dtype)
 
     def _choice(self, count: int) -> Array:
         return jnp.minimum(self._uniforms() * count, count - 1).astype(jnp.int32)
 
     def _model(self, point: _Point) -> Model:
-        leaves, structure = jax.tree.flatten(self.stepper.model)
+        leaves, structure = jax.tree.flatten(self.model)
         given, pairs = (
             iter(point.parameters),
             zip(leaves, self.reach.moving.parameters, strict=True),
@@ -131,8 +131,8 @@ class _Trial:
         return structure.unflatten(next(given) if moves else leaf for leaf, moves in pairs)
 
     def rates(self, point: _Point) -> Float[Array, " streams"]:
-        stepper = self.stepper._replace(model=self._model(point))
-        return jnp.stack(stepper.rates(point.t, self.unflatten(point.x)))
+        at = point.t, self.unflatten(point.x)
+        return jnp.stack(self._model(point).stream_rates(self.interior.kinds, *at))
 
     def sizes(self, point: _Point) -> Float[Array, "streams entries"]:
         model, at = self._model(point), (point.t, self.unflatten(point.x))
@@ -144,8 +144,8 @@ class _Trial:
 
     def moves(self, point: _Point) -> Float[Array, "2 entries"]:
         """The changes in a step with no noise, and with some."""
-        model, interior = self._model(point), self.stepper.interior
-        assert interior is not None and model.move is not None
+        model, interior = self._model(point), self.interior
+        assert model.move is not None
         x, move = self.unflatten(point.x), model.move
         noise = interior.volatility * jnp.sqrt(self.step) * self.normals[model.marks :]
 
@@ -178,7 +178,7 @@ class _Trial:
                 within(jnp.where(leaf == 0, 0.01, leaf / 10)).astype(leaf.dtype)
                 for leaf in parameters
             ],
-            within((self.times[-1] - self.times[0]) / 10 * moving.time),
+            within(self.horizon / 10 * moving.time),
             within(jnp.where(np.array(self.reach.state), length, 0), len(x)),
             within(jnp.where(np.array(moving.sizes), zs / 10, 0)),
         )
@@ -227,7 +227,7 @@ def try_path(number: Array, x0: State | None, simulation: Simulation, reach: Rea
     """For `over_paths`, of a simulation `with_saved_states`."""
     simulation = simulation if x0 is None else dataclasses.replace(simulation, x0=x0)
     grid, interior = simulation.grid, simulation.noise.interior
-    assert interior is not None and isinstance(simulation.saving, SavedTimes)
+    assert interior is not None
 
     def run(factor: Array) -> tuple[Array, Any]:
         faster = tuple(
@@ -245,8 +245,7 @@ def try_path(number: Array, x0: State | None, simulation: Simulation, reach: Rea
         final, (xs, ok, jumps) = run(one)
         slope = jnp.zeros_like(final)
 
-    stepper = Stepper(simulation.model, interior, number.astype(jnp.int32))
-    trial = _Trial(stepper, reach, simulation.saving.ts, xs, grid.spacing.horizon / grid.steps)
+    trial = _Trial(simulation, reach, number.astype(jnp.int32), xs)
     tried = weakens = resets = on_ramp = step = no
     direction = trial.nearby()
     if any(reach.ramped):

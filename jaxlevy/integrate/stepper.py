@@ -5,16 +5,14 @@ makes every move. Where the noise has summed a step's jumps into its increment, 
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import choose
-from .._core.derivatives import frozen
 from .._core.loops import repeat
 from .._core.paths import any_path
 from .._core.special import safe_sqrt
@@ -22,10 +20,11 @@ from .._core.sums import Sum
 from ..grid import Step
 from ..noise.interior import Interior
 from ..noise.small_jumps import MOST_JUMPS_IN_A_BLOCK
-from ..noise.streams import Arrival, JumpStream
+from ..noise.streams import JumpStream
 from ..terms.state import State, is_finite
 from .clocks import Clocks, Scalar
 from .interval import Interval
+from .jump import NextJump
 from .model import Increments, Model, Tracked
 from .status import Cause, Status
 
@@ -33,8 +32,6 @@ _SECOND_ORDER = (
     "With Jumps or JumpAdapted, second derivatives are not pathwise. Take differences of jax.grad "
     "on one key."
 )
-# A jump that leaves less than this share of its rate has ended it.
-_SWITCHED_OFF = 1e-3
 # The streams of the source that the trackers' bridges use.
 _EXTREMES, _PASSAGES = 2**30, 2**28
 
@@ -76,19 +73,6 @@ class InStep(NamedTuple):
     def is_due(self, until: Scalar | float) -> Bool[Array, ""]:
         """Whether a jump comes before the share `until` of the step."""
         return self.state.clocks.fires_within(self.speeds, self.left(until))
-
-
-class NextJump(NamedTuple):
-    """With no jump left in the step, `stream` is -1, and the interval ends with the step."""
-
-    stream: Int[Array, ""]
-    # The interval up to it: its share of the step, and its increments.
-    span: Scalar
-    increments: Increments
-    # What the jump would be on each stream.
-    arrivals: tuple[Arrival, ...]
-    marks: Float[Array, " marks"]
-    later_wait: Scalar
 
 
 class Stepper(NamedTuple):
@@ -155,7 +139,7 @@ class Stepper(NamedTuple):
         if self.interior is None or not self.streams:
             return here
         t = _time(step, here.elapsed)
-        rates = self.rates(t, state.x)
+        rates = self.model.stream_rates(self.interior.kinds, t, state.x)
         held, length, streams = lax.stop_gradient((rates, step.length, self.streams))
         speeds = tuple(r * (length * s.thresholds[-1]) for r, s in zip(held, streams, strict=True))
         usual = [
@@ -170,16 +154,6 @@ class Stepper(NamedTuple):
             lambda: (state, speeds),
         )
         return here._replace(state=state, speeds=speeds)
-
-    def rates(self, t: Scalar, x: State) -> tuple[Scalar, ...]:
-        """That of each stream."""
-        assert self.interior is not None
-        of_terms = self.model.rates(t, x) if self.model.rates else ()
-        return tuple((*of_terms, jnp.ones_like(t))[kind] for kind in self.interior.kinds)
-
-    def _paces(self, here: InStep, step: Step) -> list[Scalar]:
-        """How far each stream's own time would advance in a whole step, with the derivative."""
-        return [rate * step.length for rate in self.rates(_time(step, here.elapsed), here.state.x)]
 
     def _examined(
         self, state: PathState, t: Scalar, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
@@ -241,6 +215,7 @@ class Stepper(NamedTuple):
 
         If no jump is due, they are as they were.
         """
+        assert self.interior is not None
         jump = self.next_jump(here, step, until)
         due = jump.stream >= 0
         span = jnp.where(due, jump.span, 0)
@@ -248,7 +223,8 @@ class Stepper(NamedTuple):
         t = jnp.minimum(_time(step, passed.value), step.end)
         moved, status = self.move(here, step, jump.span, jump.increments)
 
-        change, off = self._jump_change(here, step, jump, t, moved.value)
+        start = _time(step, here.elapsed), here.state.x
+        change, off = jump.change(self.model, self.interior, start, (t, moved.value), step.length)
         after, old = moved.plus_jump(change), here.state
         tracked = self._track(here, step, jump.span, t, moved.value, after.value)
         position, tracked, status = choose(
@@ -266,82 +242,13 @@ class Stepper(NamedTuple):
         """Those after the share `span` of the step with no jump, and then after `jump`."""
         if not self._is_scored:
             return ()
-        scores, paces = [], self._paces(here, step)
-        for number, (score, pace) in enumerate(zip(here.state.scores, paces, strict=True)):
-            score -= pace * span * self.streams[number].intensity.sum()
-            if jump is not None:
-                fires = jump.stream == number
-                of_rate = pace * (1 / lax.stop_gradient(jnp.where(fires, pace, 1)))
-                score += jnp.where(fires, of_rate + jump.arrivals[number].score, 0)
-            scores.append(score)
+        assert self.interior is not None
+        at, scores = (_time(step, here.elapsed), here.state.x), []
+        for number, rate in enumerate(self.model.stream_rates(self.interior.kinds, *at)):
+            pace, intensity = rate * step.length, self.streams[number].intensity.sum()
+            score = here.state.scores[number] - pace * span * intensity
+            scores.append(score if jump is None else score + jump.score(number, pace))
         return tuple(scores)
-
-    def _jump_change(
-        self, here: InStep, step: Step, jump: NextJump, t: Scalar, before: State
-    ) -> tuple[State, Bool[Array, ""]]:
-        """What the jump adds to the state, and whether a ramp has switched its rate off."""
-        assert self.interior is not None
-        arrivals = jump.arrivals
-        fires = [jump.stream == number for number in range(len(arrivals))]
-        sizes = [
-            self._size(number, fires[number], arrival, jump.marks, (t, before), here, step)
-            for number, arrival in enumerate(arrivals)
-        ]
-
-        def with_ramp() -> tuple[State, Bool[Array, ""]]:
-            parts, paces = [], self._paces(here, step)
-            for fired, arrival, pace, size in zip(fires, arrivals, paces, sizes, strict=True):
-                scale = arrival.scale(jnp.where(fired, pace, 1))
-                parts.append(jax.tree.map(functools.partial(jnp.multiply, scale), size))
-            change = _total(parts)
-            return change, self._switches_off(fires, arrivals, t, before, _total([before, change]))
-
-        plain = _total(sizes), jnp.zeros((), bool)
-        if self._is_scored:
-            return plain
-        return lax.cond(self.interior.has_ramp, with_ramp, lambda: plain)
-
-    def _size(
-        self,
-        stream: int,
-        fires: Bool[Array, ""],
-        arrival: Arrival,
-        marks: Array,
-        at: tuple[Scalar, State],
-        here: InStep,
-        step: Step,
-    ) -> State:
-        """The change that a stream's jump makes, or 0. A jump not taken is in no derivative."""
-        assert self.interior is not None
-        kind, nothing = self.interior.kinds[stream], jax.tree.map(jnp.zeros_like, at[1])
-        if kind < len(self.model.sizes):
-            size = self.model.sizes[kind]
-            return lax.cond(fires, lambda: size(*at, arrival.z, marks), lambda: nothing)
-        # Under `vmap`, a `cond` would copy sigma's parameters for each path.
-        assert self.model.driver_jump is not None
-        at = choose(fires, at, (_time(step, here.elapsed), here.state.x))
-        return choose(fires, self.model.driver_jump(*at, arrival.z, arrival.component), nothing)
-
-    def _switches_off(
-        self,
-        fires: list[Array],
-        arrivals: Sequence[Arrival],
-        t: Scalar,
-        before: State,
-        after: State,
-    ) -> Bool[Array, ""]:
-        """Whether a ramped jump takes its own rate to 0, as past the kink of a clipped one."""
-        assert self.interior is not None
-        if not any(self.model.has_rate):
-            return jnp.zeros((), bool)
-        rates: Any = frozen(self.model.rates)
-        was, now = (rates(*frozen((t, x))) for x in (before, after))
-        ends = [
-            fired & arrival.ramped & (now[k] >= 0) & (now[k] < _SWITCHED_OFF * was[k])
-            for fired, arrival, k in zip(fires, arrivals, self.interior.kinds, strict=True)
-            if k < len(now)
-        ]
-        return jnp.stack(ends).any()
 
     def _track(
         self,
@@ -369,10 +276,6 @@ class Stepper(NamedTuple):
             _time(step, here.elapsed), t, x, *ends, jnp.array(on_grid), normals, seed
         )
         return trackers.follow(tracked, interval, deviations, self.interior.small_jumps)
-
-
-def _total(states: list[State]) -> State:
-    return jax.tree.map(lambda first, *others: sum(others, first), *states)
 
 
 def _nan_unless(ok: Bool[Array, ""], x: Sum) -> Sum:

@@ -50,7 +50,7 @@ FAMILIES = {
     "Density": (laplace, [1.5, 2.0]),
 }
 FORMS = {
-    "summed": lambda measure: (jl.SDE(ONE, jl.LevyProcess(measure)), {"steps": 300}),
+    "summed": lambda measure: (jl.SDE(ONE, jl.LevyProcess(measure)), {}),
     "a cutoff": lambda measure: (
         jl.SDE(ONE, jl.LevyProcess(measure)),
         {"scheme": jl.GaussianSmallJumps(0.1), "source": jl.Sobol()},
