@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -71,7 +72,7 @@ class Simulation(Record):
             if self._saves_between:
                 assert isinstance(self.noise, Noise) and isinstance(self.saving, SavedTimes)
                 continuous, jumps = self.noise.draw_apart(block, jumps, self.saving.next_in_step)
-            (state, rows), xs = lax.scan(
+            (state, rows), xs = _scan(
                 lambda *both: self._step(stepper, *both),
                 (state, rows),
                 (block.steps, increments, continuous),
@@ -179,10 +180,19 @@ def scan_blocks(
         return visit(carry, Block(path, number, blocks))
 
     if blocks.count == 1:
-        carry, output = visit_number(carry, jnp.zeros((), jnp.int32))
-        return carry, jax.tree.map(lambda leaf: leaf[None], output)
+        return _scan(visit_number, carry, np.zeros(1, np.int32))
     numbers = jnp.arange(blocks.count, dtype=jnp.int32)
     return lax.scan(jax.checkpoint(visit_number, prevent_cse=False), carry, numbers)
+
+
+def _scan(
+    visit: Callable[[T, Any], tuple[T, PyTree]], carry: T, inputs: PyTree
+) -> tuple[T, PyTree]:
+    """`lax.scan`, but one round is no loop, so that a gradient computes no unused carry."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return lax.scan(visit, carry, inputs)
+    carry, output = visit(carry, jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), inputs))
+    return carry, jax.tree.map(lambda leaf: leaf[None], output)
 
 
 def join_blocks(

@@ -5,6 +5,7 @@ makes every move. Where the noise has summed a step's jumps into its increment, 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -86,16 +87,13 @@ class Stepper(NamedTuple):
     def streams(self) -> tuple[JumpStream, ...]:
         return self.interior.streams if self.interior else ()
 
-    @property
-    def _is_scored(self) -> bool:
-        return self.interior is not None and self.interior.scored
-
     def init(self, t0: Scalar, x0: State) -> PathState:
         tracked = self.model.trackers.init(t0, x0) if self.model.trackers else {}
         rates, leaves = self.model.rates, range(1, 1 + len(jax.tree.leaves(x0)))
         may_explode = rates is not None and any(map(rates.reads, leaves))
         clocks = Clocks.at_start(self.interior, self.path, may_explode)
-        scores = tuple(jnp.zeros_like(t0) for _ in self.streams if self._is_scored)
+        scored = self.interior is not None and self.interior.scored
+        scores = (jnp.zeros_like(t0),) * len(self.streams) if scored else ()
         return PathState(Sum.of(x0), tracked, clocks, Status.at_start(t0.dtype), scores)
 
     def step(self, state: PathState, step: Step, increments: Increments) -> PathState:
@@ -104,7 +102,7 @@ class Stepper(NamedTuple):
             moved, status = self.move(here, step, rest, here.increments)
             tracked = self._track(here, step, rest, step.end, moved.value, None)
             clocks = here.state.clocks.run_down(here.speeds, rest)
-            return PathState(moved, tracked, clocks, status, self._scores(here, step, rest))
+            return PathState(moved, tracked, clocks, status, here.state.scores)
 
         here = self.enter(state, step, increments)
         if not self.streams:
@@ -153,7 +151,15 @@ class Stepper(NamedTuple):
             lambda: self._examined(state, lax.stop_gradient(t), held, speeds),
             lambda: (state, speeds),
         )
+        if state.scores:
+            # The rest of the step is charged now, so that a gradient needs nothing after its jumps.
+            due = self._expected_jumps(rates, here.left() * step.length)
+            state = state._replace(scores=tuple(map(jnp.subtract, state.scores, due)))
         return here._replace(state=state, speeds=speeds)
+
+    def _expected_jumps(self, rates: Sequence[Scalar], time: Scalar) -> list[Scalar]:
+        pairs = zip(rates, self.streams, strict=True)
+        return [rate * time * stream.intensity.sum() for rate, stream in pairs]
 
     def _examined(
         self, state: PathState, t: Scalar, rates: tuple[Scalar, ...], speeds: tuple[Scalar, ...]
@@ -233,22 +239,12 @@ class Stepper(NamedTuple):
         clocks = old.clocks._replace(overshot=old.clocks.overshot | off)
         clocks = clocks.run_down(here.speeds, span).after_jump(jump.stream, jump.later_wait)
         increments = here.increments - jnp.where(due, jump.increments, 0)
-        scores = self._scores(here, step, span, jump)
+        if scores := old.scores:
+            rates = self.model.stream_rates(self.interior.kinds, *start)
+            undue = self._expected_jumps(rates, here._replace(passed=passed).left() * step.length)
+            of_jump = (jump.score(number, rate * step.length) for number, rate in enumerate(rates))
+            scores = tuple(a + (b + c) for a, b, c in zip(scores, undue, of_jump, strict=True))
         return PathState(position, tracked, clocks, status, scores), increments, passed
-
-    def _scores(
-        self, here: InStep, step: Step, span: Scalar, jump: NextJump | None = None
-    ) -> tuple[Scalar, ...]:
-        """Those after the share `span` of the step with no jump, and then after `jump`."""
-        if not self._is_scored:
-            return ()
-        assert self.interior is not None
-        at, scores = (_time(step, here.elapsed), here.state.x), []
-        for number, rate in enumerate(self.model.stream_rates(self.interior.kinds, *at)):
-            pace, intensity = rate * step.length, self.streams[number].intensity.sum()
-            score = here.state.scores[number] - pace * span * intensity
-            scores.append(score if jump is None else score + jump.score(number, pace))
-        return tuple(scores)
 
     def _track(
         self,

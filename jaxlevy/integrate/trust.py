@@ -5,6 +5,7 @@ pass pays nothing for it.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,7 +31,7 @@ from .pilot import Signs, try_path, with_saved_states
 from .reach import Moving, Reach, find_reach, pattern
 from .simulation import Simulation
 
-# An eighth of the paths are tried, but within these limits.
+# For steps and for tails, an eighth of the paths are tried, within these limits.
 _FEWEST_TRIED, _MOST_TRIED = 1024, 4096
 # The shares of the tried states, or of the tried jumps, from which a sign counts.
 _RARE, _COMMON = 1e-3, 0.25
@@ -109,7 +110,7 @@ def for_derivative(
         x0,
         _sources(equation),
         patterns=tuple(map(pattern, jax.tree.leaves(model))),
-        paths=min(paths, int(np.clip(paths // 8, _FEWEST_TRIED, _MOST_TRIED))),
+        paths=paths,
         mesh=mesh,
     )
     interior, table = _taken_apart(noise.interior, found)
@@ -135,7 +136,7 @@ def _examine(zeros: Array, *_: PyTree, **__: Any) -> Array:
 
 @_examine.defjvp
 def _(primals: Any, tangents: Any, *, patterns: Any, paths: int, mesh: Mesh | None) -> Any:
-    zeros, simulation, x0, _ = primals
+    zeros, simulation, x0, _ = jax.tree.map(_as_array, primals)
     _, moved, start, sources = jax.tree.map(lambda _, dot: dot is not None, primals, tangents)
 
     def moves(*parts: PyTree) -> bool:
@@ -158,7 +159,12 @@ def _(primals: Any, tangents: Any, *, patterns: Any, paths: int, mesh: Mesh | No
     found = _try(frozen(zeros), *frozen((simulation, x0)), reach, paths, mesh)
     # A derivative that is known to be 0 would be compiled without its check, so this one is not.
     dots = jax.tree.leaves(tangents[1:3]) if simulation.scored and any(reach.steps) else []
-    return found, jnp.zeros_like(found) + sum(0 * dot.sum().astype(found.dtype) for dot in dots)
+    return found, jnp.zeros_like(found) + sum(0 * jnp.sum(dot).astype(found.dtype) for dot in dots)
+
+
+def _as_array(leaf: Any) -> Any:
+    """A rule may get a Python number."""
+    return leaf if eqx.is_array(leaf) else jnp.asarray(leaf)
 
 
 @plain_jit
@@ -169,6 +175,8 @@ def _try(
     found = zeros.at[: len(ramps)].set(ramps)
     if not paths or not any((*reach.ramped, *reach.steps, reach.in_rate)):
         return found
+    share = 8 if reach.feeds_back or any(reach.steps + reach.steps_in_move) else math.inf
+    paths = min(paths, int(np.clip(paths / share, _FEWEST_TRIED, _MOST_TRIED)))
     interior = simulation.noise.interior.with_ramps(ramps)
     simulation = with_saved_states(eqx.tree_at(lambda s: s.noise.interior, simulation, interior))
     starts = None

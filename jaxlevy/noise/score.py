@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.derivatives import only_derivative
+from .._core.derivatives import first_order, only_derivative
 from .._core.piecewise import Piecewise
 from .._core.special import safe_log
 from ..measures.base import AbstractMeasure, Sum
 from ..measures.branches import Branches, PerBranch, Points, join
 from ..measures.quadrature import log_moments
+from .large_jumps import SECOND_ORDER
 
 # With a lower log density at its last edge, a branch has faded out there.
 _FADED = -40.0
@@ -47,5 +48,6 @@ def scores_above(
     [log_mass] = log_moments(branches, (0, cutoff, jnp.inf))
     rows = np.arange(len(cutoff), dtype=np.int32)[:, None]
     x = sizes(jnp.asarray(sizes.grid.nodes, cutoff.dtype)[None], rows)
-    of_sizes = only_derivative(branches.log_shape_at(x) - log_mass[:, None])
-    return only_derivative(log_rate + log_mass), Piecewise(sizes.grid, of_sizes)
+    logs = log_rate + log_mass, branches.log_shape_at(x) - log_mass[:, None]
+    of_count, of_sizes = map(only_derivative, first_order(logs, SECOND_ORDER))
+    return of_count, Piecewise(sizes.grid, of_sizes)
