@@ -164,7 +164,7 @@ def _(primals: Any, tangents: Any, *, patterns: Any, paths: int, mesh: Mesh | No
 
 def _as_array(leaf: Any) -> Any:
     """A rule may get a Python number."""
-    return leaf if eqx.is_array(leaf) else jnp.asarray(leaf)
+    return leaf if eqx.is_array(leaf) else np.asarray(leaf, jax.typeof(leaf).dtype)
 
 
 @plain_jit

@@ -48,6 +48,10 @@ def scores_above(
     [log_mass] = log_moments(branches, (0, cutoff, jnp.inf))
     rows = np.arange(len(cutoff), dtype=np.int32)[:, None]
     x = sizes(jnp.asarray(sizes.grid.nodes, cutoff.dtype)[None], rows)
+    # Through the exponential, a second derivative needs these values, and so meets their refusal.
     logs = log_rate + log_mass, branches.log_shape_at(x) - log_mass[:, None]
-    of_count, of_sizes = map(only_derivative, first_order(logs, SECOND_ORDER))
+    of_count, of_sizes = (
+        only_derivative(jnp.expm1(jnp.where(jnp.isfinite(log), log - lax.stop_gradient(log), 0)))
+        for log in first_order(logs, SECOND_ORDER)
+    )
     return of_count, Piecewise(sizes.grid, of_sizes)

@@ -243,7 +243,7 @@ def test_a_price():
 
     def simulated(p, key):
         put = finance.European(68.0, 0.1, call=False)
-        return finance.price(model(p), put, paths=2**18, key=key, gradient="score").value
+        return finance.price(model(p), put, paths=2**20, key=key, gradient="score").value
 
     point, slope = jnp.array([1.0, -0.3, 0.05]), jax.jit(jax.grad(simulated))
     expected = jax.grad(lambda p: finance.fourier_price(model(p), 68.0, 0.1, call=False))(point)
