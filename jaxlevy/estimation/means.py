@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import common_dtype, is_eager, is_traced, on_host
 from .._core.faults import Fault, compiled
-from ..integrate.solution import Solution
+from ..integrate.solution import Solution, score_of
 from .estimate import Estimate, from_samples
 from .functional import checked_value, over_batch, path_event_size
 
@@ -68,7 +68,7 @@ def estimate(fn: Callable[[Solution], ArrayLike], solution: Solution) -> Estimat
     values = over_batch(of_path, ts, paths)
     event = path_event_size(of_path, ts, 0, paths, values)
     values = values.astype(common_dtype(ts))
-    return _mean(values, event, solution.ok, solution.copies, solution._score)
+    return _mean(values, event, solution.ok, solution.copies, score_of(solution))
 
 
 @compiled

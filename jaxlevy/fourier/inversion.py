@@ -23,7 +23,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.faults import Fault
 from .._core.special import horner
-from ..measures.base import AbstractMeasure, boundary_faults
+from ..measures.base import AbstractMeasure
+from ..measures.derivatives import boundary_faults
 from ..process import LevyProcess
 from .contours import Contours, Count, PerPoint, plan_contours
 from .families import default_nodes

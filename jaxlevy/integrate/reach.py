@@ -35,7 +35,7 @@ class Reach:
     Attributes:
         moving: Where it starts from.
         state: The entries that come to have a tangent.
-        rates: The streams whose `rate(t, x)` does.
+        rates: The streams whose `rate(t, x)` does, or the rate of one of whose sides.
         ramped: The streams that need a ramp, for that or for their measure.
         feeds_back: Whether a rate has a tangent through the state.
         in_rate: Whether one has a tangent through its parameters or the start.
@@ -110,10 +110,10 @@ class _Follower:
         others = moving.time, np.array(moving.components, bool), *small_jumps
         return self._call(self.model.move, state, *others)[: len(self.shapes)]
 
-    def only(self, parameters: bool) -> "_Follower":
-        """With no tangent in the noise or the time, and with or without those of the parameters."""
+    def only(self, *fields: str) -> "_Follower":
+        """With no tangents but those in these fields of `Moving`."""
         still: Any = jax.tree.map(lambda _: False, self.moving)
-        moving = still._replace(parameters=self.moving.parameters) if parameters else still
+        moving = still._replace(**{name: getattr(self.moving, name) for name in fields})
         return _Follower(self.model, self.patterns, self.shapes, moving)
 
 
@@ -123,9 +123,12 @@ def find_reach(structure: Any, patterns: Any, shapes: Any, moving: Moving, score
     model = structure.unflatten(range(structure.num_leaves))
     follower, sizes = _Follower(model, patterns, shapes, moving), map(np.prod, shapes)
     state = start = np.repeat(np.array(moving.start, bool), np.array([*sizes], int))
+    # Sizes may change their side. To a function with a step at 0, the rate of each side then moves.
+    in_z = follower.only("sizes").sizes(np.zeros_like(state))
+    by_side = np.array([_flat(change, STEP).any() for change in in_z])
     while True:
         rates, jumps = follower.rates(state), follower.sizes(state)
-        moved_rates = _flat(rates, TANGENT)
+        moved_rates = _flat(rates, TANGENT) | by_side
         ramped = (moved_rates | np.array(moving.rates, bool)) & (not scored)
         by_ramp = np.any(
             [_flat(j, NONZERO) & r for j, r in zip(jumps, ramped, strict=True)], axis=0
@@ -140,8 +143,8 @@ def find_reach(structure: Any, patterns: Any, shapes: Any, moving: Moving, score
         _mask(state),
         _mask(moved_rates),
         _mask(ramped),
-        feeds_back=bool(_flat(follower.only(False).rates(by_ramp), TANGENT).any()),
-        in_rate=bool(_flat(follower.only(True).rates(start), TANGENT).any()),
+        feeds_back=bool(_flat(follower.only().rates(by_ramp), TANGENT).any()),
+        in_rate=bool(_flat(follower.only("parameters").rates(start), TANGENT).any()),
         steps=_mask(*(_flat(results, STEP) for results in (rates, *jumps))),
-        steps_in_move=_mask(_flat(follower.only(False).move(by_ramp), STEP)),
+        steps_in_move=_mask(_flat(follower.only().move(by_ramp), STEP)),
     )

@@ -73,6 +73,11 @@ class Solution(eqx.Module):
         return f"Solution({', '.join(parts)})"
 
 
+def score_of(solution: Solution) -> Float[Array, "..."] | None:
+    """Its weights less 1, if they can have a derivative."""
+    return solution._score
+
+
 class SolutionAtExactTimes(Solution):
     """One whose `ts` need float64. They are held as two float32, which `jit` does not round."""
 

@@ -22,7 +22,7 @@ from .._core.durable import durable_jvp
 from .._core.faults import Fault, Report, report
 from .._core.sharding import plain_jit
 from .._core.staging import Staged
-from ..measures.base import Roles, parameter_roles
+from ..measures.derivatives import Roles, parameter_roles
 from ..noise.drivers import Noise
 from ..terms.equation import AbstractEquation
 from ..terms.jumps import jumps_of
@@ -120,11 +120,9 @@ def for_derivative(
 @plain_jit
 def _taken_apart(interior: Any, found: Array) -> tuple[Any, Array]:
     ramps, table = jnp.split(frozen(found), [len(interior.streams)])
-    if interior.scored:
-        tie = only_derivative(found[0])
-        interior = eqx.tree_at(
-            lambda i: i.streams[0].intensity, interior, replace_fn=lambda v: v + tie
-        )
+    if interior.scored:  # The weights carry the rule's tangent, which keeps its check in use.
+        tied = interior.streams[0].intensity + only_derivative(found[0])
+        interior = eqx.tree_at(lambda interior: interior.streams[0].intensity, interior, tied)
     return interior.with_ramps(ramps > 0), table.reshape(-1, 2)
 
 

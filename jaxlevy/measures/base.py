@@ -1,28 +1,22 @@
 """What a Lévy measure is, and the sum of several."""
 
 import abc
-import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
-from .._core.derivatives import is_differentiated
 from .._core.faults import Fault, compiled
 from .._core.parameters import (
     Checked,
     checked_modules,
     parameter_faults,
-    parameter_fields,
-    parameter_value,
 )
 from .._core.special import LOG_ZERO
-from .._core.staging import fingerprint, traced_identity, tracers_in
+from .._core.staging import traced_identity
 from .branches import Branches, join
 from .cumulant import jump_cumulant
 from .inversion import sample_sizes
@@ -299,42 +293,6 @@ def model_faults(model: PyTree) -> list[Fault]:
     for module in checked_modules(model):
         if isinstance(module, AbstractMeasure):
             faults += module.faults()
-    return faults
-
-
-class Roles(NamedTuple):
-    """The arrays that may move the rate of a measure's jumps, and those that may move sizes."""
-
-    rates: list[Array]
-    sizes: list[Array]
-
-
-def parameter_roles(measure: AbstractMeasure) -> Roles:
-    found = Roles([], [])
-    for part in measure.parts if isinstance(measure, Sum) else (measure,):
-        fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
-        sizes = [fields.pop(name) for name in part._size_fields]
-        others = jax.tree.leaves(([*fields.values()], tracers_in(fingerprint(part))))
-        others = list(filter(eqx.is_inexact_array, others))
-        found.rates.extend(others)
-        found.sizes.extend(sizes or others)
-    return found
-
-
-def boundary_faults(measure: AbstractMeasure | None, reason: str) -> list[Fault]:
-    """Refuse the derivative in a parameter that switches jumps off, such as a rate of 0."""
-    faults = []
-    for module in checked_modules(measure):
-        for field in parameter_fields(module):
-            domain, value = field.metadata["domain"], parameter_value(module, field.name)
-            if domain.includes_low:
-                low, high = domain.bounds(module)
-                message = (
-                    f"{type(module).__name__}.{field.name} is {{:.7g}}, at the end of its domain, "
-                    f"where {reason}"
-                )
-                at_end = (value == low) | (value == high)
-                faults.append(Fault(at_end & is_differentiated(value), message, (value,)))
     return faults
 
 

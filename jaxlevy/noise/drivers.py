@@ -23,7 +23,8 @@ from .._core.remembering import remembered
 from .._core.sharding import explicit_mesh, plain_jit
 from .._core.staging import fingerprint
 from ..grid import Spacing
-from ..measures.base import boundary_faults, model_faults
+from ..measures.base import model_faults
+from ..measures.derivatives import boundary_faults
 from ..process import AbstractDriver, LevyProcess
 from .base import AbstractScheme
 from .blocks import Block

@@ -18,10 +18,11 @@ from .._core.loops import repeat
 from .._core.paths import any_path
 from .._core.special import fast_log
 from .._core.sums import Sum
+from ..measures.derivatives import SECOND_ORDER
 from .base import AbstractLaw
 from .blocks import Block
 from .brownian import step_normals
-from .large_jumps import SECOND_ORDER, LargeJumps
+from .large_jumps import LargeJumps
 from .random.source import Source
 from .random.transforms import coarse_uniform, uniform
 

@@ -23,6 +23,7 @@ from .._core.piecewise import Piecewise
 from .._core.record import Record
 from .._core.special import fast_log, gauss_legendre, horner
 from ..measures.branches import Branches, PerBranch
+from ..measures.derivatives import SECOND_ORDER
 from ..measures.quadrature import log_moments
 from .band import Band
 
@@ -34,10 +35,6 @@ _RAMP_SECOND = (1 / 3, 1 / 6, 1 / 30)
 _RAMP_THIRD = (1 / 4, 3 / 20, 1 / 20, 1 / 140)
 # The share of the driver's variance that an empty family gets, so that its rate has a derivative.
 _TOPPED_UP_VARIANCE = 2e-3
-SECOND_ORDER = (
-    "Second derivatives in a measure's parameters or in the horizon are not pathwise. Take "
-    "differences of jax.grad on one key, or use log_likelihood, whose Hessian is exact."
-)
 
 
 class Scores(NamedTuple):

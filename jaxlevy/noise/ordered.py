@@ -15,7 +15,8 @@ from .._core.faults import Fault, reporting
 from .._core.remembering import remembered
 from .._core.special import safe_sqrt
 from ..grid import Spacing
-from ..measures.base import boundary_faults, model_faults, parameter_roles
+from ..measures.base import model_faults
+from ..measures.derivatives import boundary_faults, parameter_roles
 from ..process import AbstractDriver, LevyProcess
 from .base import AbstractScheme
 from .drivers import MOVING_GRID, NO_JUMPS, Groups, Noise, prepare_by_family, prepare_components

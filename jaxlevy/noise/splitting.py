@@ -11,14 +11,13 @@ from .._core.derivatives import frozen, is_differentiated
 from .._core.piecewise import Piecewise
 from .._core.special import safe_log
 from ..grid import Spacing
-from ..measures.base import parameter_roles
 from ..measures.branches import Branches, PerBranch
+from ..measures.derivatives import held_branches, parameter_roles, scores_above
 from ..measures.inversion import expected_count, masses, size_table
 from ..measures.quadrature import log_moments
 from ..process import LevyProcess
 from .cutoff import default_budget
 from .large_jumps import RAMP_SHARE, TOPPED_UP_RAMP_SHARE, LargeJumps, Scores, top_up, with_ramp
-from .score import held_branches, scores_above
 
 
 class Cut(NamedTuple):

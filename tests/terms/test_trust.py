@@ -94,6 +94,13 @@ def test_sizes_that_change_their_side_keep_their_derivative(as_term, dtype):
     assert_mean(jax.jacfwd(wave)(jnp.array([0.1, 0.3], dtype)), np.array(expected) / (2 * h))
 
 
+def test_a_size_with_a_step_at_zero_sees_the_sides_trade_jumps():
+    def signs(mean):
+        return final(jl.Jumps(jl.Merton(2.0, mean, 0.5), lambda t, x, z: jnp.sign(z)), paths=2**17)
+
+    assert_mean(jax.jacfwd(signs)(0.1), 4 * stats.norm.pdf(0.1, scale=0.5))
+
+
 def neuron(current, kept=0.0):
     spikes = jl.Jumps(UNIT, lambda t, x, z: (kept - 1) * x, lambda t, x: jnp.exp(4 * x - 2))
     return jl.Drift(lambda t, x: current - x) + spikes
