@@ -3,6 +3,7 @@
 from . import _moved, analysis, finance, plot
 from ._backend import backend
 from .calibration import losses
+from .calibration.check_gradient import check_gradient
 from .calibration.fit import Fit
 from .calibration.information import standard_errors
 from .calibration.likelihood import log_likelihood, residuals
@@ -101,6 +102,7 @@ __all__ = [
     "analysis",
     "backend",
     "calibrate",
+    "check_gradient",
     "estimate",
     "euler",
     "expectation",
