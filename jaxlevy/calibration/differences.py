@@ -11,7 +11,7 @@ PerKey = Float[np.ndarray, " keys"]
 # A relative error that does not count. A ramp or a smoothed step may have such a bias.
 NEGLIGIBLE = 0.01
 _GROWTH, _MOST_TRIES = 4, 16
-# Weights of the four slopes between five points. The first row gives the derivative. The others
+# Weights of the four chords between five points. The first row gives the derivative. The others
 # are third and fourth differences, which together bound its error, also beside a kink.
 _CENTRAL = np.array([[-1, 7, 7, -1], [3, -3, -3, 3], [-6, 18, -18, 6]]) / 12
 _ONE_SIDED = np.array([[11, -7, 2, 0], [6, -12, 6, 0], [-3, 9, -9, 3]]) / 6
@@ -71,14 +71,16 @@ def _from_values(
     values: Float[np.ndarray, "5 keys"],
 ) -> Differences:
     changes = np.diff(values, axis=0)
-    found = weights @ (changes / np.outer(np.diff(offsets), steps))
-    slopes, bends = found[0], found[1:]
+    chords = changes / np.outer(np.diff(offsets), steps)
+    slopes, bends = weights[0] @ chords, weights[1:] @ chords
     truncation = np.maximum(abs(bends.mean(axis=1)) - 3 * standard_error(bends), 0).sum()
     rounding = abs(weights[0]).sum() * line.rounding / steps.min()
-    too_long = truncation > NEGLIGIBLE * abs(slopes.mean()) + rounding
+    # At a minimum, no step is short enough beside the derivative itself.
+    steepness = abs(chords.mean(axis=1)).mean()
+    too_long = truncation > NEGLIGIBLE * steepness + rounding
     if np.ptp(line.values) == 0:
         # With no noise, bends that differ wildly between steps are waves shorter than a step.
-        too_long |= abs(bends).mean() > abs(slopes.mean()) + rounding
+        too_long |= abs(bends).mean() > steepness + rounding
     beside = changes[1:3] if weights is _CENTRAL else changes[:1]
     change = float(np.median(abs(beside).min(axis=0)))
     return Differences(steps[0], slopes, truncation, rounding, change, too_long)
