@@ -283,7 +283,7 @@ def _compare(entry: _Entry, sample: _Sample, found: Differences | None, quantile
     gradients, slope = sample.gradients[entry.leaf][:, *entry.index], found.slopes.mean()
     with np.errstate(invalid="ignore"):  # A gradient that is not finite is reported as wrong.
         gradient, stderr = gradients.mean(), float(standard_error(gradients - found.slopes))
-    tolerance = quantile * stderr + found.truncation + found.rounding + NEGLIGIBLE * abs(slope)
+    tolerance = quantile * stderr + found.bias + NEGLIGIBLE * abs(slope)
     return _Row(entry.name, gradient, slope, stderr, tolerance)
 
 

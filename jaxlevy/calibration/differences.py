@@ -10,7 +10,7 @@ PerKey = Float[np.ndarray, " keys"]
 
 # A relative error that does not count. A ramp or a smoothed step may have such a bias.
 NEGLIGIBLE = 0.01
-_GROWTH, _MOST_TRIES = 4, 16
+_GROWTH, _MOST_TRIES, _UNSEEN = 4, 16, 3
 # Weights of the four chords between five points. The first row gives the derivative. The others
 # are third and fourth differences, which together bound its error, also beside a kink.
 _CENTRAL = np.array([[-1, 7, 7, -1], [3, -3, -3, 3], [-6, 18, -18, 6]]) / 12
@@ -35,9 +35,8 @@ class Line(NamedTuple):
 class Differences(NamedTuple):
     step: float
     slopes: PerKey
-    # The errors of their mean that more keys would not lessen.
-    truncation: float
-    rounding: float
+    # A bound on the error of their mean that their spread does not show.
+    bias: float
     # How far a step typically moves the value.
     change: float
     too_long: bool
@@ -83,7 +82,9 @@ def _from_values(
         too_long |= abs(bends).mean() > steepness + rounding
     beside = changes[1:3] if weights is _CENTRAL else changes[:1]
     change = float(np.median(abs(beside).min(axis=0)))
-    return Differences(steps[0], slopes, truncation, rounding, change, too_long)
+    # Where most keys show no change, a few rare ones may have been missed.
+    unseen = _UNSEEN * line.values.std() / steps.sum() if change == 0 else 0
+    return Differences(steps[0], slopes, truncation + rounding + unseen, change, too_long)
 
 
 def at_a_good_step(line: Line, step: float, longest: float) -> Differences | None:

@@ -118,6 +118,14 @@ def test_skewed_noise_in_many_entries_raises_no_alarm():
     assert all(check(fn, jnp.ones(20), jax.random.key(seed), keys=16).ok for seed in range(30))
 
 
+def test_a_step_that_no_key_crosses_raises_no_alarm():
+    def one_path(x, key):
+        return (normals(key, 1)[0] > x) - stats.norm.pdf(0) * (x - jax.lax.stop_gradient(x))
+
+    report = check(one_path, 0.0, step=1e-4)
+    assert report.ok and report.differences == 0 and "1 with no power" in str(report)
+
+
 def test_a_check_with_no_power_says_so():
     report = check(lambda x, key: scaled_slope(x[0], 1 + 30 * normals(key, 1)[0]), jnp.ones(2))
     lines = str(report).splitlines()
