@@ -239,7 +239,7 @@ class _Sample:
         ]
         size = abs(self._values).mean() + sum(term.sum() for term in terms) / len(keys)
         eps = max(float(jnp.finfo(x.dtype).eps) for x in (values, *point.values()))
-        self._rounding = _ROUNDINGS * eps * size
+        self._rounding = float(_ROUNDINGS * eps * size)
 
     def line(self, entry: _Entry) -> Line:
         return Line(functools.partial(self._shifted, entry), self._values, self._rounding)
