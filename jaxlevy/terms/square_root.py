@@ -293,7 +293,13 @@ class Heston(AbstractEquation):
             long = (speed * dt > _LONG_STEP) & (variance > 1e-12) & (average > 1e-12)
             time, mean, spread = (jnp.where(long, v, 1) for v in (dt, average, variance))
             fade, deviation = jnp.clip(speed * dt / _LONG_STEP - 1, 0, 1), jnp.sqrt(spread * time)
-            skew = 3 * leverage * self.volatility * time * unexplained / deviation
+            # The third cumulant is `3 rho Cov(sqrt(V) dW, I)`, of which the surprise has a part.
+            gain = 1 + speed * time * weight
+            usual, end = (jnp.where(long & (v > 1e-12), v, 1) for v in (expected, step.mean))
+            exact = gain * weight * step.spread / usual + speed * time * unexplained
+            given = gain**3 * step.spread**2 / (2 * usual * end)
+            missing = rho * ((1 - own_share) * exact - rho**2 * given) * mean / spread
+            skew = 3 * self.volatility * time * (leverage * unexplained + missing) / deviation
             tails = 3 * self.volatility**2 * time * unexplained / mean
             shaped = _shaped(own_dw * lax.rsqrt(time), deviation, fade * skew, fade * tails)
             return jnp.where(long, shaped, gaussian)
