@@ -37,7 +37,7 @@ _LINEAR: dict[str, Any] = {
     **dict.fromkeys(_names("broadcast_in_dim concatenate cumsum pad reduce_sum reshape rev"), None),
     **dict.fromkeys(_names("slice split squeeze stack tile transpose unstack"), None),
     **{"dynamic_slice": (0,), "gather": (0,), "dynamic_update_slice": (0, 1)},
-    **{"scatter": (0, 2), "scatter-add": (0, 2), "scatter-sub": (0, 2)},
+    **{"scatter": (0, 2), "scatter-add": (0, 2)},
 }
 _CALLS = _names("checkpoint closed_call custom_jvp_call custom_vjp_call jit pjit remat2")
 

@@ -18,7 +18,7 @@ from .paths import any_path
 from .raising import GIVE_NAN, first_message, sound_alarm, treatment
 from .record import Record
 from .sharding import on_plain_arrays, plain_jit
-from .staging import fingerprint
+from .staging import fingerprint, tracers_in
 
 T = TypeVar("T")
 
@@ -163,7 +163,8 @@ def reporting(
 
     @functools.wraps(function)
     def call(*args: Any) -> tuple[T, Report]:
-        return jitted(brief and runs_now(args))(fingerprint(args), *args)
+        user_code = fingerprint(args)
+        return jitted(brief and runs_now((args, tracers_in(user_code))))(user_code, *args)
 
     return call
 

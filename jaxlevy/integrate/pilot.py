@@ -106,9 +106,11 @@ class _Trial:
             self.model.marks + len(interior.volatility),
         )
         self.normals = source.several_normals(path, jnp.int32(0), count, self.dtype)
+        # A step in time may lie anywhere between the saved times.
+        shift = (self._uniforms() - 0.5) * self.horizon / (len(self.states) - 1)
         self.point = _Point(
             list(compress(jax.tree.leaves(self.model), reach.moving.parameters)),
-            jnp.asarray(saving.ts)[self.number],
+            jnp.clip(jnp.asarray(saving.ts)[self.number] + shift, grid.t0, grid.t1),
             self.states[self.number],
             jnp.stack([one.z for one in self.arrivals]),
         )
@@ -209,18 +211,24 @@ class _Trial:
         leaves = zip(jax.tree.leaves(self.unflatten(x)), moves, strict=True)
         start = np.concatenate([np.full(v.size, moved and v.size == 1) for v, moved in leaves])
         of_start = jnp.where(start & (self.number == 0), uneven(x), 0)
-        direction = _Point(list(map(uneven, parameters)), 0 * t, of_start, 0 * zs)
+        # A path that moves between jumps leaves its start at once.
+        stays = (self.number > 0) | (self.model.move is None)
+        direction = _Point([uneven(leaf) * stays for leaf in parameters], 0 * t, of_start, 0 * zs)
         rates, slopes = jax.jvp(self.rates, (self.point,), (direction,))
         return ((rates == 0) & (abs(slopes) > 0)).any()
 
 
-def with_saved_states(simulation: Simulation) -> Simulation:
+def with_saved_states(simulation: Simulation, inside_steps: bool) -> Simulation:
     """The same paths, with a few states saved from the first to the last."""
-    grid = simulation.grid
-    steps = np.unique(np.linspace(0, grid.steps, _STATES).round()).astype(np.int32)
-    return dataclasses.replace(
-        simulation, saving=SavedTimes(grid.time(jnp.asarray(steps)), steps, grid.steps)
-    )
+    grid, places = simulation.grid, np.linspace(0, simulation.grid.steps, _STATES)
+    if inside_steps and grid.steps < _STATES - 1:
+        steps, fractions = places.astype(np.int32), (places % 1).astype(grid.dtype)
+    else:
+        steps, fractions = np.unique(places.round()).astype(np.int32), None
+    ts = grid.time(jnp.asarray(steps))
+    if fractions is not None:
+        ts += fractions * (grid.time(jnp.asarray(steps + 1)) - ts)
+    return dataclasses.replace(simulation, saving=SavedTimes(ts, steps, grid.steps, fractions))
 
 
 def try_path(number: Array, x0: State | None, simulation: Simulation, reach: Reach) -> Signs:

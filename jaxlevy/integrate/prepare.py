@@ -60,7 +60,7 @@ def prepare(
         model = stage_model(equation, solver, track, one_start(x0), grid.dtype, mesh)
         if model.reads_time:
             grid = enforce(grid, [coarse_times(grid, "The equation or a tracker reads t")])
-        terms = jump_terms(equation, model, grid.t0, x0)
+        terms, hoisted = jump_terms(equation, model, grid.t0, x0), model.hoisted()
     blocks = Blocks(grid.steps, grid.spacing.relative, points is not None)
     if in_time_order(equation, solver):
         noise, check = prepare_ordered_noise(
@@ -77,7 +77,7 @@ def prepare(
     simulation, checks = Simulation(model, noise, grid, blocks, shared, None, scheme.is_scored), []
     if in_time_order(equation, solver):
         noise, checks = for_derivative(simulation, equation, x0, paths, mesh)
-    parts = {"model": model.hoisted(), "noise": noise.with_points(points), "saving": saving}
+    parts = {"model": hoisted, "noise": noise.with_points(points), "saving": saving}
     return dataclasses.replace(simulation, **parts), [check, *checks]
 
 

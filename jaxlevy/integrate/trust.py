@@ -100,10 +100,6 @@ def for_derivative(
     simulation, streams = dataclasses.replace(simulation, model=model), len(noise.interior.streams)
     if not streams or not is_traced((simulation, x0)):
         return noise, []
-    functions = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Staged))
-    # A side effect, or the name of an axis, cannot be repeated in a rule.
-    if any(one.program.jaxpr.effects for one in functions):
-        paths = 0
     found = _examine(
         np.zeros(streams + 2 * len(_MESSAGES), simulation.grid.dtype),
         simulation,
@@ -173,15 +169,25 @@ def _try(
     found = zeros.at[: len(ramps)].set(ramps)
     if not paths or not any((*reach.ramped, *reach.steps, reach.in_rate)):
         return found
-    share = 8 if reach.feeds_back or any(reach.steps + reach.steps_in_move) else math.inf
+    functions = jax.tree.leaves(simulation.model, is_leaf=lambda node: isinstance(node, Staged))
+    if not all(_can_be_tried(one.program.jaxpr) for one in functions):
+        return found
+    may_step = any(reach.steps + reach.steps_in_move)
+    share = 8 if reach.feeds_back or may_step else math.inf
     paths = min(paths, int(np.clip(paths / share, _FEWEST_TRIED, _MOST_TRIED)))
     interior = simulation.noise.interior.with_ramps(ramps)
-    simulation = with_saved_states(eqx.tree_at(lambda s: s.noise.interior, simulation, interior))
+    simulation = eqx.tree_at(lambda s: s.noise.interior, simulation, interior)
+    simulation = with_saved_states(simulation, inside_steps=may_step)
     starts = None
     if isinstance(x0, PerPath):
         starts = jax.tree.map(lambda leaf: leaf[np.arange(paths) % len(leaf)], x0.starts)
     signs = over_paths(try_path, paths, starts, simulation, reach, mesh=mesh)
     return found.at[len(ramps) :].set(report(_faults(signs)).table.ravel().astype(found.dtype))
+
+
+def _can_be_tried(jaxpr: Any) -> bool:
+    """A rule cannot repeat a side effect or name an axis, and a `custom_vjp` has no tangent."""
+    return not jaxpr.effects and "custom_vjp" not in str(jaxpr)
 
 
 def _noise_ratio(signs: Signs) -> Float[Array, ""]:

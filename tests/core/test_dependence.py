@@ -23,6 +23,7 @@ EXACT = {
     "a stop": lambda x: x + lax.stop_gradient(x[::-1]),
 }
 LOOSE = {
+    "a difference": lambda x: (2 * x).at[0].subtract(x[0]),
     "a loop": lambda x: lax.fori_loop(0, 2, lambda _, y: y.at[0].add(y[1]), x),
     "an unknown index": lambda x: x[jnp.argmax(x)] + x,
     "no rule": lambda x: jnp.sort(x),

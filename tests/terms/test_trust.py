@@ -160,6 +160,40 @@ def test_a_step_that_moves_raises_under_either_estimator(model, gradient):
         jax.jit(jax.grad(mean))(jnp.float32(0.7)).block_until_ready()
 
 
+def test_steps_are_found_between_the_times_of_the_grid():
+    def passed(p):
+        jumps = jl.Jumps(UNIT, rate=lambda t, x: p * jnp.where(x < 100, 1.0, 3.0))
+        return final(jumps, t1=140.0, steps=1, paths=2**15).mean()
+
+    def early(p):
+        jumps = jl.Jumps(UNIT, rate=lambda t, x: jnp.where(t < p, 2.0, 1.0))
+        return final(jumps, t1=100.0, steps=400).mean()
+
+    with pytest.raises(ValueError, match="a step within a jump"):
+        jax.grad(passed)(1.0)
+    with pytest.raises(ValueError, match="across a step"):
+        jax.grad(early)(10.0)
+
+
+def test_a_rate_may_start_on_its_kink():
+    def counts(level):
+        jumps = jl.Jumps(UNIT, lambda t, x, z: z * FLAG, lambda t, x: jnp.maximum(x[0] - level, 0))
+        return final(jl.Drift(lambda t, x: 1 - FLAG) + jumps, 1 - FLAG, 3.0, 100, 2**16)[:, 1]
+
+    assert_mean(jax.jacfwd(counts)(1.0), -3, slack=0.03)
+
+
+def test_a_rate_with_a_rule_for_reverse_mode_alone():
+    link = jax.custom_vjp(jnp.exp)
+    link.defvjp(lambda u: (jnp.exp(u), jnp.exp(u)), lambda slope, cotangent: (slope * cotangent,))
+
+    def mean(p):
+        return final(jl.Jumps(UNIT, rate=lambda t, x: link(p)), t1=5.0, paths=2**16).mean()
+
+    # One path's derivative has a deviation of 5.2.
+    assert jax.grad(mean)(0.0) == pytest.approx(5, abs=4.5 * 5.2 / 2**8)
+
+
 def test_a_weight_of_zero_has_no_derivative():
     with pytest.raises(ValueError, match=r"Kou.p_up is 1, at the end of its domain.*hold it fixed"):
         jax.grad(lambda p: final(jl.Jumps(jl.Kou(1.0, p, 1.0, 1.0))).mean())(1.0)
