@@ -97,24 +97,22 @@ def for_derivative(
     """The noise with the ramps that a derivative needs, and its faults on some of the `paths`."""
     noise: Any = simulation.noise
     model = dataclasses.replace(simulation.model, trackers=None)
-    simulation, streams = dataclasses.replace(simulation, model=model), len(noise.interior.streams)
-    if not streams or not is_traced((simulation, x0)):
+    simulation = dataclasses.replace(simulation, model=model)
+    if not noise.interior.streams or not is_traced((simulation, x0)):
         return noise, []
-    found = _examine(
-        np.zeros(streams + 2 * len(_MESSAGES), simulation.grid.dtype),
-        simulation,
-        x0,
-        _sources(equation),
-        patterns=tuple(map(pattern, jax.tree.leaves(model))),
-        paths=paths,
-        mesh=mesh,
-    )
-    interior, table = _taken_apart(noise.interior, found)
+    patterns = tuple(map(pattern, jax.tree.leaves(model)))
+    interior, table = _examined(simulation, x0, _sources(equation), patterns, paths, mesh)
     return dataclasses.replace(noise, interior=interior), [Report(table, _MESSAGES)]
 
 
 @plain_jit
-def _taken_apart(interior: Any, found: Array) -> tuple[Any, Array]:
+def _examined(
+    simulation: Any, x0: PyTree, sources: _Sources, patterns: Any, paths: int, mesh: Mesh | None
+) -> tuple[Any, Array]:
+    """The noise's interior, and the table of a report."""
+    interior = simulation.noise.interior
+    zeros = np.zeros(len(interior.streams) + 2 * len(_MESSAGES), interior.dtype)
+    found = _examine(zeros, simulation, x0, sources, patterns=patterns, paths=paths, mesh=mesh)
     ramps, table = jnp.split(frozen(found), [len(interior.streams)])
     if interior.scored:  # The weights carry the rule's tangent, which keeps its check in use.
         tied = interior.streams[0].intensity + only_derivative(found[0])
