@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import stdtrit
 
-from .._core.arrays import as_count, is_traced
+from .._core.arrays import as_count
 from .._core.raising import noting
+from .arguments import as_real_scalar, check_call
 from .differences import (
     NEGLIGIBLE,
     Differences,
@@ -32,6 +33,7 @@ _LEVEL = 0.005
 # The rounding of a value, in units of its last place.
 _ROUNDINGS = 4
 _MOST_ROWS = 24
+_REDUCE = "Reduce it, as with .mean(), or of an Estimate return its value."
 _WRONG, _NO_POWER = "WRONG", "no power"
 _ADVICE = {
     _WRONG: "the gradient misses a change of the mean. Smooth each step in fn, such as a "
@@ -195,7 +197,8 @@ class _Function:
         def value(arrays: list[Array], key: PRNGKeyArray) -> Array:
             found = dict(zip(self.point, arrays, strict=True))
             leaves = [found.get(leaf, leaf.value) for leaf in self._leaves]
-            return _as_value(fn(jax.tree.unflatten(self._structure, leaves), key))
+            result = fn(jax.tree.unflatten(self._structure, leaves), key)
+            return as_real_scalar(result, "fn", "the type", _REDUCE)
 
         self._value, self._gradient = jax.jit(value), jax.jit(jax.grad(value))
 
@@ -287,29 +290,8 @@ def _compare(entry: _Entry, sample: _Sample, found: Differences | None, quantile
     return _Row(entry.name, gradient, slope, stderr, tolerance)
 
 
-def _as_value(value: object) -> Float[Array, ""]:
-    if isinstance(value, float | jax.Array | np.ndarray | np.floating):
-        value = jnp.asarray(value)
-        if value.shape == () and jnp.issubdtype(value.dtype, jnp.floating):
-            return value
-        found = f"an array of shape {value.shape} and type {value.dtype}"
-    else:
-        found = f"the type {type(value).__name__}"
-    raise TypeError(
-        f"fn(model, key) must return one real scalar, got {found}. Reduce it, as with .mean(), "
-        "or of an Estimate return its value."
-    )
-
-
 def _check_arguments(fn: object, model: PyTree, key: PRNGKeyArray, step: Any) -> None:
-    if not callable(fn):
-        raise TypeError(f"fn must be a function of (model, key), got {type(fn).__name__}.")
-    if is_traced((model, key)):
-        raise TypeError("check_gradient compiles fn itself. Call it outside jit, vmap and grad.")
-    try:
-        jax.random.fold_in(key, 0)
-    except (TypeError, ValueError):
-        raise TypeError(f"key must be one key such as jax.random.key(0), got {key!r}.") from None
+    check_call("fn", fn, model, key, "check_gradient compiles fn itself.")
     if not (isinstance(step, numbers.Real) and 0 < float(step) < 1):
         raise ValueError(f"step must be a number between 0 and 1, such as 0.05, got {step!r}.")
     leaves = jax.tree.leaves(model)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from .._core.arrays import Real
+from .arguments import as_real_scalar
 from .constraints import Coordinates, free_distance
 from .optimizer import default_optimizer
 
@@ -213,7 +214,7 @@ def _descend(
 
         def objective(tree: PyTree) -> Array:
             model = coordinates.with_values(coordinates.values(jax.tree.leaves(tree), scales))
-            return _as_loss(loss(model, step_key))
+            return as_real_scalar(loss(model, step_key), "loss", "a", "Reduce it, as with .mean().")
 
         tree, state = coordinates.as_tree(run.point.position), run.point.optimizer_state
         value, slope = jax.value_and_grad(objective)(tree)
@@ -242,19 +243,6 @@ def _above(gradient: Array, floor: Array) -> Array:
 
 def _like(value: Real, array: Array) -> Array:
     return jnp.asarray(np.full(array.shape, value, array.dtype))
-
-
-def _as_loss(value: object) -> Float[Array, ""]:
-    if isinstance(value, float | jax.Array | np.ndarray | np.floating):
-        value = jnp.asarray(value)
-        if value.shape == () and jnp.issubdtype(value.dtype, jnp.floating):
-            return value
-        found = f"an array of shape {value.shape} and type {value.dtype}"
-    else:
-        found = f"a {type(value).__name__}"
-    raise TypeError(
-        f"loss(model, key) must return one real scalar, got {found}. Reduce it, as with .mean()."
-    )
 
 
 def _reason(error: Exception) -> str:

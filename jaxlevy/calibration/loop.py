@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._core.arrays import as_count, is_traced
+from .._core.arrays import as_count
 from .._core.raising import noting
+from .arguments import check_call
 from .checkpoint import start_from
 from .descent import Descent, Point, Progress
 from .fit import Fit
@@ -128,14 +129,7 @@ def _at_origin(point: Point) -> bool:
 
 
 def _check_arguments(loss: object, model: PyTree, key: PRNGKeyArray, optimizer: object) -> None:
-    if not callable(loss):
-        raise TypeError(f"loss must be a function of (model, key), got {type(loss).__name__}.")
-    if is_traced((model, key)):
-        raise TypeError("calibrate compiles its own loop. Call it outside jit, vmap and grad.")
-    try:
-        jax.random.fold_in(key, 0)
-    except (TypeError, ValueError):
-        raise TypeError(f"key must be one key such as jax.random.key(0), got {key!r}.") from None
+    check_call("loss", loss, model, key, "calibrate compiles its own loop.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.05), got {optimizer!r}."

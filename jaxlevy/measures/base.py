@@ -10,11 +10,7 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from .._core.arrays import Real, as_float, as_scalar, cast, common_dtype
 from .._core.faults import Fault, compiled
-from .._core.parameters import (
-    Checked,
-    checked_modules,
-    parameter_faults,
-)
+from .._core.parameters import Checked, checked_modules, parameter_faults
 from .._core.special import LOG_ZERO
 from .._core.staging import traced_identity
 from .branches import Branches, join

@@ -76,10 +76,8 @@ class LargeJumps(Record):
         """From a rank to its signed size, which is 0 from `reach` on."""
         start, reach, scale = self.ramp_start[branch], self.reach[branch], self.signed_scale[branch]
         height, bulge = self.ramp_height[branch], self.ramp_bulge[branch]
-        per_length, log_size = (
-            1 / jnp.maximum(reach - start, 1e-15),
-            self._by_rank(self.table, branch),
-        )
+        per_length = 1 / jnp.maximum(reach - start, 1e-15)
+        log_size = self._by_rank(self.table, branch)
         # Masked ranks read the table at a harmless one, so their derivatives are finite.
         harmless = jnp.maximum(lax.stop_gradient(start) / 2, 1e-16)
         band = None if self.band is None else Band(*(values[branch] for values in self.band))

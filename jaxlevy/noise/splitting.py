@@ -33,7 +33,7 @@ class Cut(NamedTuple):
     table: Piecewise
     fixed_count: Bool[Array, " branches"]
     topped_up: Bool[Array, " branches"]
-    # Whether the derivative that is being taken moves the rate of these jumps.
+    # Whether the derivative that is being taken moves their rate, unless the count is fixed.
     rate_moves: Bool[Array, " branches"]
     # With the score, that of each size in `table`, which like the cutoff is then held.
     scores: Piecewise | None
@@ -122,7 +122,7 @@ def cut(
         table,
         fixed_count,
         topped_up,
-        rate_moves & ~fixed_count,
+        rate_moves,
         scores,
         compensator,
         variances,
@@ -145,7 +145,7 @@ def split(
     scores = parts.scores and Scores(parts.scores, parts.count)
     jumps = LargeJumps(parts.table, signed_scale, count, count, zero, zero, count, scores)
     share = jnp.where(parts.topped_up, zero + TOPPED_UP_RAMP_SHARE, RAMP_SHARE)
-    wanted = ((ramp & ~parts.fixed_count) | parts.rate_moves) & (not scored)
+    wanted = (ramp | parts.rate_moves) & ~parts.fixed_count & (not scored)
     jumps, added_mean = with_ramp(jumps, jnp.where(wanted, share, 0))
     compensator, variance = parts.compensator + added_mean, parts.small_variances.sum()
     return Split(jumps, parts.cutoff, compensator, variance, parts.expected_jumps)
